@@ -1,0 +1,1 @@
+"""Pure functions of tensors. Nothing here knows of models, filters or time."""

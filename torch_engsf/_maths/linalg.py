@@ -1,0 +1,91 @@
+"""Square roots and factors that stay finite, in value and gradient, on singular input."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """`sqrt` with gradient 0, not infinity, at 0. Negative input still gives NaN."""
+    zero = x == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """The identity `(k, k)` that goes with `matrix` `(..., k, k)`."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, stored with its rows (the members) adjacent, as ensembles are."""
+    return (right.mT @ left.mT).mT
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Lower factors of `(..., k, k)`; NaN for a matrix that has none. Never waits for a GPU."""
+    matrix, finite = _finite_or_identity(matrix)
+    factor, status = torch.linalg.cholesky_ex(matrix)
+    return torch.where(finite & (status == 0)[..., None, None], factor, torch.nan)
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """`factor⁻¹ right` for lower triangular `(..., k, k)` and `(..., k, q)`."""
+    solution: Tensor = torch.linalg.solve_triangular(factor, right, upper=False)
+    return solution
+
+
+def symmetric_root(matrix: Tensor, tolerance: float = 0.0) -> Tensor:
+    """The symmetric square roots of positive semi-definite `(..., k, k)`.
+
+    Eigenvalues below `tolerance` times the largest count as zero.
+    """
+    matrix, finite = _finite_or_identity(matrix)
+    root: Tensor = _SymmetricRoot.apply(matrix, tolerance)  # type: ignore[no-untyped-call]
+    return torch.where(finite, root, torch.nan)
+
+
+def covariance_root(covariance: Tensor, eps: float | None = None) -> Tensor:
+    """`F` with `F Fᵀ = covariance`, for singular `(..., k, k)` and variables of any scale.
+
+    `eps` is the precision of the entries, by default that of their dtype.
+    """
+    scale = safe_sqrt(covariance.diagonal(dim1=-2, dim2=-1)).unsqueeze(-1)
+    divisor = torch.where(scale == 0, 1.0, scale)
+    tolerance = 2 * (eps or torch.finfo(covariance.dtype).eps)
+    return scale * symmetric_root(covariance / divisor / divisor.mT, tolerance)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Suspend autocast, which would run the filter's own products in 16 bits."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def _finite_or_identity(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    # LAPACK may raise or crash on non-finite input, and take the whole batch with it.
+    finite = matrix.sum(dim=(-2, -1), keepdim=True).isfinite()
+    return torch.where(finite, matrix, identity_like(matrix)), finite
+
+
+class _SymmetricRoot(torch.autograd.Function):
+    """`eigh`'s own gradient divides by gaps between eigenvalues; the root's needs only sums."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, tolerance: float) -> Tensor:
+        values, vectors = torch.linalg.eigh(matrix)
+        roots = torch.where(values > tolerance * values[..., -1:], values, 0.0).sqrt()
+        ctx.save_for_backward(roots, vectors)
+        root: Tensor = (vectors * roots.unsqueeze(-2)) @ vectors.mT
+        return root
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        roots, vectors = ctx.saved_tensors
+        sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
+        with full_precision(gradient.device):
+            rotated = vectors.mT @ (gradient + gradient.mT) @ vectors / 2
+            return vectors @ torch.where(sums > 0, rotated / sums, 0.0) @ vectors.mT, None
