@@ -1,0 +1,1 @@
+"""State-space models: dynamics, observations, priors and where their variables lie."""

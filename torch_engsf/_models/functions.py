@@ -1,0 +1,58 @@
+"""Calling users' functions of an ensemble and a time."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_engsf._errors import InputError
+
+StateFunction: TypeAlias = Callable[[Tensor, Tensor], Any]
+
+
+class NumPyFunction:
+    """Lets a NumPy-only or external `fn(x, t)` serve in `Map`, `ODE` or `Observation`.
+
+    `fn` gets a copy of the ensemble as an array `(batch, N, m)` and the time as a float. It is
+    never compiled, and no gradient flows through it.
+    """
+
+    def __init__(self, fn: Callable[[Any, float], Any]) -> None:
+        self.fn = fn
+
+    def __call__(self, x: Tensor, time: Tensor) -> Tensor:
+        call = torch.compiler.disable(self._call) if torch.compiler.is_compiling() else self._call
+        result: Tensor = call(x, time)
+        return result
+
+    def _call(self, x: Tensor, time: Tensor) -> Tensor:
+        if x.requires_grad:
+            raise InputError(
+                "No gradient can flow through a NumPyFunction. Write the function in torch, "
+                "or run under torch.no_grad()."
+            )
+        return torch.from_numpy(np.array(self.fn(x.cpu().numpy().copy(), float(time)))).to(x)
+
+
+def evaluate(fn: StateFunction, x: Tensor, time: Tensor, name: str, same_size: bool) -> Tensor:
+    """`fn(x, time)` for `(batch, N, m)`, in the dtype of `x` and checked for its shape."""
+    weight = next(fn.parameters(), None) if isinstance(fn, nn.Module) else None
+    # A network computes in its own precision. A lone coefficient adapts to that of `x`.
+    argument = x.to(weight.dtype) if weight is not None and weight.ndim > 0 else x
+    result = fn(argument if torch.compiler.is_compiling() else argument.clone(), time)
+    if not isinstance(result, Tensor | np.ndarray):
+        raise InputError(f"{name} returned a {type(result).__name__}; return a tensor.")
+    result = torch.as_tensor(result).to(x)
+    if (
+        result.ndim != 3
+        or result.shape[:2] != x.shape[:2]
+        or (same_size and result.shape != x.shape)
+    ):
+        wanted = f"({x.shape[0]}, {x.shape[1]}, {x.shape[2] if same_size else 'n'})"
+        raise InputError(
+            f"{name} turned an ensemble of shape {tuple(x.shape)} into {tuple(result.shape)}; "
+            f"it must return {wanted}. Index variables on the last axis, as in x[..., :1]."
+        )
+    return result

@@ -1,0 +1,173 @@
+"""What is measured of the state, and how well."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_engsf._errors import InputError
+from torch_engsf._maths.linalg import cholesky, full_precision, identity_like, matmul, solve_lower
+from torch_engsf._maths.localisation import Array
+from torch_engsf._models.covariance import Covariance, is_dense
+from torch_engsf._models.functions import StateFunction, evaluate
+from torch_engsf._models.positions import as_coordinates
+from torch_engsf._models.values import Schedule, TensorLike, TimeVarying, Value, as_finite_tensor
+
+
+class Misfit(NamedTuple):
+    """How each member misses an observation.
+
+    Attributes:
+        residuals: `y - h(x)`, `(batch, N, n)`, and 0 where `y` is missing.
+        whitened: the same in units in which the observed part's noise covariance is `I`.
+        observed: `(batch, 1, n)`, false where `y` is missing.
+        variance: the diagonal of the noise covariance, which broadcasts to `(batch, 1, n)`.
+        log_constant: `(batch,)`, what turns a whitened exponent into a log-density of `y`.
+    """
+
+    residuals: Tensor
+    whitened: Tensor
+    observed: Tensor
+    variance: Tensor
+    log_constant: Tensor
+
+
+class Observation(nn.Module):
+    """`y = h(x) + noise`. NaN in `y` means that this component of this run is missing.
+
+    Args:
+        operator: `None` for every variable; their indices; a matrix `(n, m)` or `(batch, n, m)`;
+            a `Schedule` of matrices; or any callable `h(x, t)` from `(batch, N, m)` to
+            `(batch, N, n)`.
+        noise: the covariance R, which must be positive definite.
+        positions: `(n,)` or `(n, axes)`, for localisation. Observations of single variables lie
+            where those do; NaN marks one that every variable sees.
+        period: for angles, the period (such as 2π) around which residuals wrap: one number, or
+            `(n,)` with 0 for components that are not angles.
+    """
+
+    indices: Tensor | None
+    period: Tensor | None
+
+    def __init__(
+        self,
+        operator: TensorLike | Schedule | StateFunction | None = None,
+        noise: TimeVarying = 1.0,
+        *,
+        positions: TensorLike | None = None,
+        period: TensorLike | None = None,
+    ) -> None:
+        super().__init__()
+        self.noise = Covariance(noise, "The observation noise", definite=True)
+        self._positions = (
+            None if positions is None else as_coordinates(positions, "The observations' positions")
+        )
+        self.register_buffer("period", None if period is None else _periods(period))
+        self.register_buffer("indices", None, persistent=False)
+        self.matrix: Value | None = None
+        self.function: StateFunction | None = None
+        self._sources: Array | None = None  # the one variable behind each component, if known
+        if isinstance(operator, Schedule):
+            self.matrix = Value(operator, "The observation matrix", ndim=2)
+        elif callable(operator):
+            self.function = operator
+        elif operator is not None:
+            self._set_array_operator(operator)
+
+    def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        """`h(x)`: `(batch, N, m)` -> `(batch, N, n)`."""
+        if self.function is not None:
+            return evaluate(self.function, x, time, "The observation operator", same_size=False)
+        if self.matrix is not None:
+            with full_precision(x.device):
+                return matmul(x, self.matrix(time, x).mT)
+        return x if self.indices is None else x.mT[:, self.indices].mT
+
+    def misfit(self, x: Tensor, y: Tensor, time: Tensor) -> Misfit:
+        """Compare the members `(batch, N, m)` with `y` `(batch, n)`."""
+        observed = ~y.isnan().unsqueeze(-2)
+        residuals = torch.where(observed, y.nan_to_num().unsqueeze(-2) - self(x, time), 0.0)
+        if self.period is not None:
+            period = self.period.to(x)
+            turns = (residuals / torch.where(period > 0, period, 1.0)).round()
+            residuals = residuals - period * turns
+        noise = self.noise(time, x)
+        if is_dense(noise):
+            variance = noise.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+            # Missing components become independent, so the rest keep their exact marginal.
+            factor = cholesky(torch.where(observed & observed.mT, noise, identity_like(noise)))
+            whitened = solve_lower(factor, residuals.mT).mT
+            scale = factor.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+        else:
+            variance, scale = noise, noise.sqrt()
+            whitened = residuals * noise.rsqrt()
+        terms = torch.where(observed, scale.log() + math.log(2 * math.pi) / 2, 0.0)
+        return Misfit(residuals, whitened, observed, variance, -terms.sum((-2, -1)))
+
+    def locate(self, state: Array) -> Array:
+        """The observations' positions `(n, axes)`, given the state's `(m, axes)`."""
+        if self._positions is not None:
+            return self._positions
+        if self._sources is not None:
+            return np.asarray(state[self._sources.astype(int)])
+        if self.function is None and self.matrix is None:
+            return state
+        raise InputError(
+            "Localisation needs to know where the observations lie, and this operator does not "
+            "say. Give Observation(..., positions=...), or use radius=None."
+        )
+
+    def check(self, times: Tensor, ensemble: Tensor) -> int:
+        """Refuse what does not suit `ensemble` `(batch, N, m)` at `times`; return `n`."""
+        batch, _, dim = ensemble.shape
+        if self.matrix is not None:
+            shape = tuple(self.matrix(times[0], ensemble).shape)
+            if len(shape) < 2 or shape[-1] != dim or shape[:-2] not in [(), (1,), (batch,)]:
+                raise InputError(
+                    f"The observation matrix has shape {shape}, but the state has {dim} "
+                    f"variables; give (n, {dim})."
+                )
+        elif self._sources is not None and not all(-dim <= i < dim for i in self._sources):
+            raise InputError(
+                f"The observed indices run from {self._sources.min():.0f} to "
+                f"{self._sources.max():.0f}, but the state has {dim} variables; give indices "
+                f"from 0 to {dim - 1}."
+            )
+        predicted = self(ensemble, times[0])
+        size: int = predicted.shape[-1]
+        self.noise.check(times, predicted)
+        if self.period is not None and self.period.shape not in [(), (size,)]:
+            raise InputError(f"period has shape {tuple(self.period.shape)}; give 1 or {size}.")
+        if self._positions is not None and len(self._positions) != size:
+            raise InputError(
+                f"There are {size} observations but {len(self._positions)} positions for them; "
+                "give one for each."
+            )
+        return size
+
+    def _set_array_operator(self, operator: TensorLike) -> None:
+        values = as_finite_tensor(operator, "The observation operator")
+        if values.numel() == 0:
+            raise InputError("The observation operator is empty; observe at least one variable.")
+        if values.ndim >= 2:
+            self.matrix = Value(values, "The observation matrix", ndim=2)
+            if values.ndim == 2 and not values.requires_grad and ((values != 0).sum(1) == 1).all():
+                self._sources = values.abs().argmax(1).double().cpu().numpy()
+            return
+        given = operator if isinstance(operator, Tensor) else torch.tensor(np.asarray(operator))
+        if given.is_floating_point() or given.dtype == torch.bool:
+            raise InputError(
+                f"The observation operator is a vector of {given.dtype}. Give whole-number "
+                "indices, or a matrix (n, m) such as [[1.0, 0.0]]."
+            )
+        self.indices = given.long().reshape(-1).clone()
+        self._sources = values.reshape(-1).cpu().numpy()
+
+
+def _periods(period: TensorLike) -> Tensor:
+    periods = as_finite_tensor(period, "period")
+    if (periods < 0).any():
+        raise InputError("period is negative; give a length, or 0 for what is not an angle.")
+    return periods

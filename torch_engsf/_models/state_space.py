@@ -1,0 +1,120 @@
+"""Dynamics, observation and prior, held together."""
+
+import copy
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_engsf._errors import InputError
+from torch_engsf._maths.localisation import Localisation, Reach, localise
+from torch_engsf._models.dynamics import Dynamics
+from torch_engsf._models.gaussian import Gaussian
+from torch_engsf._models.observation import Observation
+from torch_engsf._models.positions import Positions
+from torch_engsf._models.values import TensorLike, Value, as_tensor
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+class StateSpaceModel(nn.Module):
+    """Everything a filter knows about a system.
+
+    Args:
+        dynamics: how the state moves, such as `Lorenz95`, `Linear`, `Map` or `ODE`.
+        observation: what is measured.
+        prior: the state's distribution at the start.
+        positions: where the variables lie, for localisation. `Lorenz95` knows its own.
+        bounds: `(lower, upper)`, each a number, `(m,)` or None. Members are clipped to them at
+            the start, after every model step and after every analysis.
+    """
+
+    lower: Tensor | None
+    upper: Tensor | None
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        observation: Observation,
+        prior: Gaussian,
+        *,
+        positions: Positions | None = None,
+        bounds: tuple[TensorLike | None, TensorLike | None] | None = None,
+    ) -> None:
+        super().__init__()
+        positions = getattr(dynamics, "positions", None) if positions is None else positions
+        for name, part, kind, remedy in (
+            ("dynamics", dynamics, Dynamics, "wrap a function in Map or ODE"),
+            ("observation", observation, Observation, "give an Observation"),
+            ("prior", prior, Gaussian, "give a Gaussian"),
+            ("positions", positions, Positions | None, "wrap coordinates in Positions"),
+        ):
+            if not isinstance(part, kind):
+                raise InputError(f"{name} is a {type(part).__name__}; {remedy}.")
+        self.dynamics, self.observation, self.prior = dynamics, observation, prior
+        self.positions = positions
+        self._localisations: dict[tuple[object, ...], Localisation] = {}
+        self._set_bounds(bounds)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the state has bounds."""
+        return self.lower is not None
+
+    def clip(self, x: Tensor) -> Tensor:
+        """`x` `(..., m)` within the bounds."""
+        if self.lower is None or self.upper is None:
+            return x
+        # An infinite value stays, so that a bound cannot hide a blow-up.
+        return torch.where(x.isinf(), x, x.clamp(self.lower.to(x), self.upper.to(x)))
+
+    def localisation(self, radius: float, block: float | None, like: Tensor) -> Localisation:
+        """The neighbour lists for one radius, built once, on the device of `like`."""
+        if self.positions is None:
+            raise InputError(
+                "A radius needs to know where the variables lie. Give StateSpaceModel(..., "
+                "positions=Positions.ring(m), Positions.grid(shape) or Positions(coordinates)), "
+                "or use radius=None."
+            )
+        key = (radius, block, like.device, like.dtype, self.positions, self.observation)
+        if key not in self._localisations:
+            state = self.positions.coordinates
+            observations = self.observation.locate(state)
+            if len(state) != like.shape[-1] or observations.shape[1] != state.shape[1]:
+                raise InputError(
+                    f"The state's positions have shape {state.shape} and the observations' "
+                    f"{observations.shape}; give ({like.shape[-1]}, axes) and (n, axes)."
+                )
+            reach = Reach(radius, self.positions.period, like.device, like.dtype)
+            with torch.inference_mode(False):  # the lists may later serve a run with gradients
+                self._localisations = {key: localise(state, observations, reach, block)}
+        return self._localisations[key]
+
+    def _set_bounds(self, bounds: tuple[TensorLike | None, TensorLike | None] | None) -> None:
+        lower = upper = None
+        if bounds is not None:
+            if not hasattr(bounds, "__len__") or len(bounds) != 2:
+                raise InputError("Give bounds as (lower, upper), with None for an open side.")
+            lower = as_tensor(-torch.inf if bounds[0] is None else bounds[0], "The lower bound")
+            upper = as_tensor(torch.inf if bounds[1] is None else bounds[1], "The upper bound")
+            if not {lower.shape, upper.shape} <= {(), (self.prior.dim,)}:
+                raise InputError(f"Give each bound as a number, ({self.prior.dim},) or None.")
+            if not (lower <= upper).all():
+                raise InputError("A lower bound is NaN or above its upper; give (lower, upper).")
+        self.register_buffer("lower", lower)
+        self.register_buffer("upper", upper)
+
+
+def values_per_run(module: nn.Module) -> list[Value]:
+    """The values in a model or filter that are given for each run separately."""
+    return [part for part in module.modules() if isinstance(part, Value) and part.runs is not None]
+
+
+def select_runs(module: Module, runs: slice) -> Module:
+    """A model or filter for a part of the batch."""
+    if not values_per_run(module):
+        return module
+    module = copy.deepcopy(module)
+    for value in values_per_run(module):
+        value.keep_runs(runs)
+    return module
