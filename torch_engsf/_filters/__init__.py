@@ -1,0 +1,1 @@
+"""One module for each filter, and the pieces that they share."""

@@ -1,0 +1,214 @@
+"""What a filter is given, what it returns, and what it may override."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from torch_engsf._compile import Compiler
+from torch_engsf._errors import InputError
+from torch_engsf._filters.state import State
+from torch_engsf._maths.ensemble import weighted_mean
+from torch_engsf._maths.gain import Gain
+from torch_engsf._maths.localisation import Localisation, LocalUpdate
+from torch_engsf._models.observation import Misfit
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._models.stepping import Interval
+from torch_engsf._models.values import TensorLike, Value, positive_number
+
+Inflation: TypeAlias = TensorLike | Literal["adaptive"]
+
+
+class Keys(NamedTuple):
+    """One cycle's random keys, each `(batch,)`."""
+
+    noise: Tensor
+    resampling: Tensor
+    mixing: Tensor
+    passes: Tensor
+
+
+class Evidence(NamedTuple):
+    """One cycle's observation `y` `(batch, n)`, with what is needed to use it."""
+
+    y: Tensor
+    time: Tensor
+    keys: Keys
+    localisation: Localisation | None
+    compiler: Compiler
+
+
+class Forecast(NamedTuple):
+    """The members just before an analysis.
+
+    Attributes:
+        ensemble: `(batch, N, m)`.
+        past: `(batch, N, lag·m)`.
+        means: the mean after each model step, `(batch, steps, m)`, if it was asked for.
+        first: for a filter that forecasts more than once, the forecast that had not seen `y`.
+        share: the power of the likelihood that is left for the analysis to apply.
+    """
+
+    ensemble: Tensor
+    past: Tensor
+    means: Tensor | None = None
+    first: Tensor | None = None
+    share: float = 1.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A forecast in the form that updates work on: centred, with observation noise `I`.
+
+    A missing observation is a column of zeros, which no update can learn from.
+
+    Attributes:
+        mean: `(batch, 1, M)`. `M` is a multiple of `dim`: a smoother's past follows the state.
+        anomalies: the members minus `mean`, `(batch, N, M)`.
+        predicted: `R^(-1/2) (h(x) - h̄)`, `(batch, N, n)`.
+        innovation: `R^(-1/2) (y - h̄)`, `(batch, 1, n)`.
+        log_weights: `(batch, N)`.
+        bandwidth: `(batch,)`, as the previous update left it.
+        dim: the state's size `m`.
+        evidence: the cycle's time, keys and localisation.
+    """
+
+    mean: Tensor
+    anomalies: Tensor
+    predicted: Tensor
+    innovation: Tensor
+    log_weights: Tensor
+    bandwidth: Tensor
+    dim: int
+    evidence: Evidence
+
+    @classmethod
+    def of(
+        cls, members: Tensor, misfit: Misfit, state: State, evidence: Evidence, share: float = 1.0
+    ) -> "Prior":
+        """For `members` `(batch, N, M)`, and the likelihood raised to the power `share`."""
+        weights = state.log_weights.exp()
+        residuals = misfit.whitened * share**0.5
+        mean, innovation = weighted_mean(members, weights), weighted_mean(residuals, weights)
+        return cls(
+            mean=mean,
+            anomalies=members - mean,
+            predicted=innovation - residuals,
+            innovation=innovation,
+            log_weights=state.log_weights,
+            bandwidth=state.bandwidth,
+            dim=state.ensemble.shape[-1],
+            evidence=evidence,
+        )
+
+    def map_domains(self, update: LocalUpdate, *shared: Tensor) -> Tensor:
+        """`Localisation.map` on this prior; without a radius there is one domain."""
+        arguments = (self.anomalies, self.predicted, self.innovation, *shared)
+        if self.evidence.localisation is None:
+            return update(*(x.unsqueeze(1) for x in arguments)).squeeze(1)
+        return self.evidence.localisation.map(update, *arguments)
+
+
+class Posterior(NamedTuple):
+    """What an update returns. States are offsets from the prior's mean.
+
+    Attributes:
+        members: `(batch, N, M)`.
+        log_likelihood: of the whitened innovation, without its power of 2π, `(batch,)`.
+            None leaves it to the Gaussian approximation.
+        log_weights: `(batch, N)`. None keeps the prior's.
+        moments: a mean and variance `(batch, 1, M)` better than the members' own, if any.
+        ess: the effective sample size before resampling, `(batch,)`. None means N.
+        bandwidth: `(batch,)`, to report and to hand to the next update.
+    """
+
+    members: Tensor
+    log_likelihood: Tensor | None = None
+    log_weights: Tensor | None = None
+    moments: tuple[Tensor, Tensor] | None = None
+    ess: Tensor | None = None
+    bandwidth: Tensor | None = None
+
+
+class Filter(nn.Module, ABC):
+    """The base of all filters. Most need only `update`."""
+
+    is_exact = False  # its members are a Gaussian's support points, not a sample
+    uses_weights = False  # it can start from unequal weights
+    leaves_weights = False  # it can end with unequal weights
+    forecasts = 1  # per cycle
+    compiles = True  # false where a loop over observations would be unrolled
+
+    def __init__(
+        self, inflation: Inflation = 1.0, radius: float | None = None, block: float | None = None
+    ) -> None:
+        super().__init__()
+        self.inflation = positive_setting(inflation, "inflation", rules=("adaptive",))
+        self.radius = None if radius is None else positive_number(radius, "radius")
+        self.block = None if block is None else positive_number(block, "block")
+
+    @abstractmethod
+    def update(self, prior: Prior) -> Posterior:
+        """Condition `prior` on its innovation. Inflation and bounds are applied afterwards."""
+
+    def check(self, model: StateSpaceModel) -> None:
+        """Refuse a model that this filter cannot handle."""
+
+    def start(
+        self, model: StateSpaceModel, key: Tensor, members: int, time: Tensor, dtype: torch.dtype
+    ) -> Tensor:
+        """The first ensemble, `(batch, N, m)`."""
+        return model.clip(model.prior.sample(key, members, time, dtype))
+
+    def forecast(
+        self, state: State, interval: Interval, evidence: Evidence | None, track: bool
+    ) -> Forecast:
+        """Move `state` across `interval`; with `track`, keep the mean after each step."""
+        ensemble, means = interval.advance(
+            state.ensemble, state.log_weights.exp() if track else None
+        )
+        return Forecast(ensemble, state.past, means)
+
+    def square_arrays(self, members: int) -> int:
+        """How many numbers one run's update holds in N×N arrays."""
+        return 0
+
+
+def sample_gain(anomalies: Tensor, predicted: Tensor) -> Gain:
+    """The gain of equally weighted, centred members `(..., N, m)` and `(..., N, n)`."""
+    scale = (anomalies.shape[-2] - 1) ** -0.5
+    return Gain(scale * anomalies, scale * predicted)
+
+
+def positive_setting(
+    value: TensorLike, name: str, rules: tuple[str, ...] = (), most: float | None = None
+) -> Value | None:
+    """A positive number, parameter or `(batch,)` tensor; None for the name of one of `rules`."""
+    wanted = " or ".join([*map(repr, rules), "a number above 0"])
+    if isinstance(value, str) and value in rules:
+        return None
+    if isinstance(value, str | bool) or value is None:
+        raise InputError(f"{name} is {value!r}; give {wanted}.")
+    setting = Value(value, name, ndim=0)
+    if setting.function is None and not (
+        (setting.tensor > 0).all() and (most is None or (setting.tensor <= most).all())
+    ):
+        limit = "" if most is None else f" and at most {most:g}"
+        raise InputError(f"{name} is {setting.tensor.tolist()}; give {wanted}{limit}.")
+    return setting
+
+
+def one_of(value: str, name: str, options: tuple[str, ...]) -> str:
+    """`value`, if it is among `options`."""
+    if value not in options:
+        raise InputError(f"{name} is {value!r}; give one of {', '.join(options)}.")
+    return value
+
+
+def switch(value: bool, name: str) -> bool:
+    """`value`, if it is true or false, and not some word that would count as true."""
+    if value not in (True, False):
+        raise InputError(f"{name} is {value!r}; give true or false.")
+    return bool(value)

@@ -1,0 +1,119 @@
+"""The ensemble Gaussian sum filter of Monajemi and Kitanidis."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_engsf._filters.base import (
+    Filter,
+    Inflation,
+    Posterior,
+    Prior,
+    one_of,
+    positive_setting,
+    switch,
+)
+from torch_engsf._filters.enkf import observation_noise
+from torch_engsf._maths.ensemble import centred, effective_size, select_members, weighted_mean
+from torch_engsf._maths.gain import Gain
+from torch_engsf._maths.mixture import GaussianMixture
+from torch_engsf._maths.random import permutation
+from torch_engsf._maths.resampling import SCHEMES, resample
+from torch_engsf._models.values import TensorLike
+
+NEARLY_ALL = 0.99  # the weight at which the paper's filter turns to Gaussian resampling
+
+
+class _Kernels(NamedTuple):
+    bandwidth: Tensor  # (batch or 1, 1, 1)
+    gain: Gain
+    centres: Tensor  # (batch, N, M), after the update
+    joint: Tensor  # (batch, N), log of prior weight times likelihood
+
+
+class EnGSF(Filter):
+    """Puts a Gaussian kernel on each member, updates and reweights the kernels, then resamples.
+
+    The estimate is the posterior mixture's mean and variance, taken before resampling.
+
+    Args:
+        bandwidth: each kernel's covariance as a multiple of the ensemble's: `"paper"` for
+            `N^(-2/(m+2))`, `"silverman"` for `(4/((m+2)N))^(2/(m+4))`, or a number.
+        resampling: `systematic`, `stratified`, `multinomial`, `residual` or `merging`.
+        kernel_draws: draw the new members from the mixture. False is the paper's Algorithm 2,
+            which copies the centres, and so collapses unless the model has noise.
+        inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
+    """
+
+    uses_weights = True
+
+    def __init__(
+        self,
+        bandwidth: TensorLike | Literal["paper", "silverman"] = "paper",
+        *,
+        resampling: str = "systematic",
+        kernel_draws: bool = True,
+        inflation: Inflation = 1.0,
+    ) -> None:
+        super().__init__(inflation)
+        self.bandwidth = positive_setting(bandwidth, "bandwidth", rules=("paper", "silverman"))
+        self.rule = bandwidth if isinstance(bandwidth, str) else None
+        self.resampling = one_of(resampling, "resampling", SCHEMES)
+        self.kernel_draws = switch(kernel_draws, "kernel_draws")
+
+    def update(self, prior: Prior) -> Posterior:
+        kernels = self._kernels(prior)
+        log_weights = kernels.joint.log_softmax(-1)
+        weights = log_weights.exp()
+        mean = weighted_mean(kernels.centres, weights)
+        between = (weights.unsqueeze(-1) * (kernels.centres - mean).square()).sum(-2, keepdim=True)
+
+        members, new_log_weights, _ = resample(
+            kernels.centres, log_weights, self.resampling, prior.evidence.keys.resampling
+        )
+        draws = _kernel_draws(prior, kernels)
+        if self.kernel_draws:
+            members = members + draws
+        else:
+            largest, survivor = weights.max(-1, keepdim=True)
+            redrawn = select_members(kernels.centres, survivor) + draws
+            members = torch.where(largest.unsqueeze(-1) > NEARLY_ALL, redrawn, members)
+        return Posterior(
+            members,
+            log_likelihood=kernels.joint.logsumexp(-1),
+            log_weights=new_log_weights,
+            moments=(mean, between + kernels.gain.posterior_variance()),
+            ess=effective_size(weights),
+            bandwidth=kernels.bandwidth.flatten().expand(len(members)),
+        )
+
+    def _mixture(self, prior: Prior) -> GaussianMixture:
+        _, gain, centres, joint = self._kernels(prior)
+        return GaussianMixture(joint.log_softmax(-1), prior.mean + centres, gain.posterior_factor())
+
+    def _kernels(self, prior: Prior) -> _Kernels:
+        """The paper's update of weights and centres, with `Σ = bandwidth · P_e`."""
+        bandwidth = self._bandwidth(prior)
+        scale = bandwidth.sqrt() * (prior.log_weights / 2).exp().unsqueeze(-1)
+        gain = Gain(scale * prior.anomalies, scale * prior.predicted)
+        innovations = prior.innovation - prior.predicted
+        joint = prior.log_weights + gain.log_density(innovations)
+        return _Kernels(bandwidth, gain, prior.anomalies + gain(innovations), joint)
+
+    def _bandwidth(self, prior: Prior) -> Tensor:
+        if self.bandwidth is not None:
+            return self.bandwidth.per_run(prior.evidence.time, prior.anomalies)
+        members, m = prior.anomalies.shape[-2], prior.dim
+        paper, silverman = members ** (-2 / (m + 2)), (4 / ((m + 2) * members)) ** (2 / (m + 4))
+        return prior.anomalies.new_full((1, 1, 1), paper if self.rule == "paper" else silverman)
+
+
+def _kernel_draws(prior: Prior, kernels: _Kernels) -> Tensor:
+    """Draws `(batch, N, M)` with mean 0 and the updated kernel's covariance, from the anomalies."""
+    members = prior.anomalies.shape[-2]
+    scale = (members * kernels.bandwidth).sqrt() * (prior.log_weights / 2).exp().unsqueeze(-1)
+    simulated = scale * prior.predicted + observation_noise(prior)
+    draws = centred(scale * prior.anomalies - kernels.gain(simulated))
+    # Unshuffled, a centre would mostly get the draw that was made from its own anomaly.
+    return select_members(draws, permutation(prior.evidence.keys.mixing, members))

@@ -1,0 +1,40 @@
+"""The stochastic ensemble Kalman filter (Evensen 1994; Burgers, van Leeuwen and Evensen 1998)."""
+
+from torch import Tensor
+
+from torch_engsf._filters.base import Filter, Inflation, Posterior, Prior, sample_gain
+from torch_engsf._maths.ensemble import centred
+from torch_engsf._maths.random import normal
+
+
+class EnKF(Filter):
+    """Each member moves toward its own perturbed copy of the observation.
+
+    Args:
+        inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
+        radius: the half-width of the Gaspari-Cohn taper; None for a global filter.
+        block: the width of the cells whose variables share one local analysis.
+    """
+
+    def __init__(
+        self, *, inflation: Inflation = 1.0, radius: float | None = None, block: float | None = None
+    ) -> None:
+        super().__init__(inflation, radius, block)
+
+    def update(self, prior: Prior) -> Posterior:
+        noise = observation_noise(prior)
+        if prior.evidence.localisation is not None:
+            return Posterior(prior.map_domains(_perturbed_update, noise))
+        gain = sample_gain(prior.anomalies, prior.predicted)
+        members = prior.anomalies + gain(prior.innovation - prior.predicted - noise)
+        return Posterior(members, gain.log_density(prior.innovation).squeeze(-1))
+
+
+def observation_noise(prior: Prior) -> Tensor:
+    """Centred standard normals `(batch, N, n)`, one for each member and observation."""
+    z = prior.predicted
+    return centred(normal(prior.evidence.keys.noise, z.shape[-2], z.shape[-1], z.dtype))
+
+
+def _perturbed_update(a: Tensor, z: Tensor, innovation: Tensor, noise: Tensor) -> Tensor:
+    return a + sample_gain(a, z)(innovation - z - noise)

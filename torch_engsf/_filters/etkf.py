@@ -1,0 +1,69 @@
+"""The ETKF (Bishop et al. 2001) and its local form (Hunt et al. 2007)."""
+
+import math
+
+from torch import Tensor
+
+from torch_engsf._filters.base import Filter, Inflation, Posterior, Prior, sample_gain, switch
+from torch_engsf._maths.ensemble import randomly_rotated
+
+
+class SquareRootFilter(Filter):
+    """A filter that moves its anomalies deterministically, and may rotate them at random."""
+
+    def __init__(
+        self, inflation: Inflation, rotate: bool, radius: float | None, block: float | None
+    ) -> None:
+        super().__init__(inflation, radius, block)
+        self.rotate = switch(rotate, "rotate")
+
+    def square_arrays(self, members: int) -> int:
+        return 6 * members**2 if self.rotate else 0
+
+    def _rotated(self, members: Tensor, prior: Prior) -> Tensor:
+        return randomly_rotated(members, prior.evidence.keys.mixing) if self.rotate else members
+
+
+class ETKF(SquareRootFilter):
+    """Transforms the anomalies by the symmetric square root of the posterior covariance.
+
+    Args:
+        inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
+        rotate: mix the members by a random rotation, which keeps outliers from forming.
+    """
+
+    def __init__(self, *, inflation: Inflation = 1.0, rotate: bool = False) -> None:
+        super().__init__(inflation, rotate, radius=None, block=None)
+
+    def update(self, prior: Prior) -> Posterior:
+        return Posterior(self._rotated(prior.map_domains(transform), prior))
+
+
+class LETKF(SquareRootFilter):
+    """An ETKF for each domain, on the observations nearby with their noise divided by the taper.
+
+    Args:
+        radius: the half-width of the Gaspari-Cohn taper; None gives the global ETKF.
+        inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
+        rotate: mix the members by a random rotation, the same in all domains.
+        block: the width of the cells whose variables share one local analysis.
+    """
+
+    def __init__(
+        self,
+        radius: float | None = None,
+        *,
+        inflation: Inflation = 1.0,
+        rotate: bool = False,
+        block: float | None = None,
+    ) -> None:
+        super().__init__(inflation, rotate, radius, block)
+
+    def update(self, prior: Prior) -> Posterior:
+        return Posterior(self._rotated(prior.map_domains(transform), prior))
+
+
+def transform(anomalies: Tensor, predicted: Tensor, innovation: Tensor) -> Tensor:
+    """The ETKF's posterior members `(..., N, m)`, as offsets from the prior's mean."""
+    gain = sample_gain(anomalies, predicted)
+    return gain(innovation) + gain.symmetric_anomalies() * math.sqrt(anomalies.shape[-2] - 1)

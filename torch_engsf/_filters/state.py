@@ -1,0 +1,114 @@
+"""What a filter carries from one cycle to the next."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_engsf._errors import InputError
+from torch_engsf._maths.ensemble import (
+    equal_log_weights,
+    members_adjacent,
+    moments,
+    unbiased_weights,
+    weighted_mean,
+)
+from torch_engsf._maths.linalg import safe_sqrt
+from torch_engsf._models.values import TensorLike, as_finite_tensor, as_tensor, whole_number
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A batch of ensembles at one time, with all that is needed to carry on from there.
+
+    Attributes:
+        ensemble: `(batch, N, m)`. NaN for a run that has failed.
+        log_weights: `(batch, N)`, normalised.
+        seeds: `(batch,)`.
+        failed_at: `(batch,)`, the cycle (from 0) in which a run blew up, or -1.
+        inflation: `(batch,)`, what adaptive inflation has learnt.
+        bandwidth: `(batch,)`, what an adaptive bandwidth has learnt.
+        past: `(batch, N, lag·m)`, a smoother's earlier ensembles, the latest first.
+        time: when the ensemble holds.
+        cycle: how many analyses have been made.
+        steps: how many model steps have been taken.
+    """
+
+    ensemble: Tensor
+    log_weights: Tensor
+    seeds: Tensor
+    failed_at: Tensor
+    inflation: Tensor
+    bandwidth: Tensor
+    past: Tensor
+    time: float
+    cycle: int = 0
+    steps: int = 0
+
+    @classmethod
+    def from_ensemble(cls, ensemble: TensorLike, *, time: float = 0.0, seed: int = 0) -> Self:
+        """Start from your own equally weighted members, `(N, m)` or `(batch, N, m)`."""
+        members = as_finite_tensor(ensemble, "The ensemble")
+        if members.ndim not in (2, 3) or members.shape[-2] < 2 or members.numel() == 0:
+            raise InputError(
+                f"The ensemble has shape {tuple(members.shape)}; give (N, m) or (batch, N, m) "
+                "with at least 2 members."
+            )
+        members = members.reshape(-1, *members.shape[-2:])
+        members = members.to(torch.promote_types(members.dtype, torch.float32))
+        return cls._fresh(members, run_seeds(seed, len(members), members.device), float(time))
+
+    @classmethod
+    def _fresh(cls, ensemble: Tensor, seeds: Tensor, time: float) -> Self:
+        return cls(
+            ensemble=members_adjacent(ensemble),
+            log_weights=equal_log_weights(ensemble),
+            seeds=seeds,
+            failed_at=torch.full_like(seeds, -1),
+            inflation=ensemble.new_ones(len(seeds)),
+            bandwidth=ensemble.new_ones(len(seeds)),
+            past=ensemble.new_empty(*ensemble.shape[:2], 0),
+            time=time,
+        )
+
+    @property
+    def mean(self) -> Tensor:
+        """The members' weighted mean, `(batch, m)`."""
+        return weighted_mean(self.ensemble, self.log_weights.exp()).squeeze(-2)
+
+    @property
+    def std(self) -> Tensor:
+        """The members' standard deviation, `(batch, m)`."""
+        return safe_sqrt(moments(self.ensemble, self.log_weights.exp())[1]).squeeze(-2)
+
+    @property
+    def covariance(self) -> Tensor:
+        """The members' covariance, `(batch, m, m)`."""
+        anomalies = self.ensemble - self.mean.unsqueeze(-2)
+        return (unbiased_weights(self.log_weights.exp()) * anomalies).mT @ anomalies
+
+    def with_ensemble(self, ensemble: TensorLike, time: float | None = None) -> Self:
+        """This state with its members moved on by a model of your own, to `time` if given."""
+        members = as_tensor(ensemble, "The ensemble").to(self.ensemble)
+        if (1,) * (3 - members.ndim) + members.shape != self.ensemble.shape:
+            raise InputError(
+                f"The new ensemble has shape {tuple(members.shape)}; give "
+                f"{tuple(self.ensemble.shape)}, with the members in the same order."
+            )
+        members = members_adjacent(members.reshape(self.ensemble.shape))
+        return replace(self, ensemble=members, time=self.time if time is None else float(time))
+
+    def detach(self) -> Self:
+        """This state cut from its gradient's history, to train a long series window by window."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return type(self)(
+            **{name: v.detach() if isinstance(v, Tensor) else v for name, v in values.items()}  # type: ignore[arg-type]
+        )
+
+
+def run_seeds(seed: int, batch: int, device: torch.device) -> Tensor:
+    """`seed + b` for each run `b`."""
+    if whole_number(seed, "seed", least=0) >= 2**62:
+        raise InputError(f"seed is {seed}; give one below 2**62.")
+    return int(seed) + torch.arange(batch, device=device)

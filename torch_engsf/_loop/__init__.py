@@ -1,0 +1,1 @@
+"""The one time loop, the cycle that it repeats, and the functions that users call."""

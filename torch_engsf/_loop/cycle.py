@@ -1,0 +1,123 @@
+"""One cycle: a forecast, then an analysis."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_engsf._compile import EAGER, Compiler
+from torch_engsf._errors import InputError
+from torch_engsf._filters.base import Evidence, Filter, Forecast, Keys
+from torch_engsf._filters.state import State
+from torch_engsf._loop.analysis import analysis, innovation_report
+from torch_engsf._loop.scan import Record
+from torch_engsf._maths.ensemble import members_adjacent
+from torch_engsf._maths.localisation import Localisation
+from torch_engsf._maths.random import Stream, split, stream_key
+from torch_engsf._models.covariance import is_dense
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._models.stepping import Interval, time_tensor
+
+
+class Cycle:
+    """A model and a filter, made ready for states that are shaped and seeded like `state`.
+
+    Args:
+        model: the model.
+        filter: the filter.
+        state: any state of the run.
+        compiler: how to run model steps and analyses.
+        wanted: which of the costlier records to make: `path`, `innovation`, `innovation_std`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        filter: Filter,
+        state: State,
+        compiler: Compiler = EAGER,
+        wanted: Collection[str] = (),
+    ) -> None:
+        self.model, self.filter, self._compiler, self._wanted = model, filter, compiler, wanted
+        self._noise_key = stream_key(state.seeds, Stream.MODEL_NOISE)
+        self._analysis_key = stream_key(state.seeds, Stream.ANALYSIS)
+        self._localisation = _localisation(model, filter, state)
+        # Compiling would unroll a loop over many chunks, each already large enough to be fast.
+        is_whole = self._localisation is None or self._localisation.is_one_chunk(
+            *state.ensemble.shape[:2]
+        )
+        self._analysis_compiler = compiler if filter.compiles and is_whole else EAGER
+
+    def __call__(self, state: State, time: float, y: Tensor) -> tuple[State, Record]:
+        """Forecast to `time`, then take in `y` `(batch, n)`."""
+        evidence = self.evidence(state, time, y)
+        state, forecast = self.forecast(_with_present_as_past(state), time, evidence)
+        return self.analyse(state, forecast, evidence)
+
+    def evidence(self, state: State, time: float, y: Tensor) -> Evidence:
+        """`y` with the keys of the analysis that `state` is due for."""
+        count = len(Keys._fields)
+        keys = Keys(*split(self._analysis_key, count, count * state.cycle))
+        return Evidence(
+            y, time_tensor(time, y.device), keys, self._localisation, self._analysis_compiler
+        )
+
+    def forecast(
+        self, state: State, time: float, evidence: Evidence | None = None
+    ) -> tuple[State, Forecast]:
+        """Move `state` on to `time`."""
+        interval = Interval.between(
+            self.model, state.time, time, self._noise_key, state.steps, self._compiler
+        )
+        forecast = self.filter.forecast(state, interval, evidence, "path" in self._wanted)
+        steps = state.steps + len(interval)
+        moved = replace(
+            state, ensemble=forecast.ensemble, past=forecast.past, time=time, steps=steps
+        )
+        return moved, forecast
+
+    def analyse(self, state: State, forecast: Forecast, evidence: Evidence) -> tuple[State, Record]:
+        """Condition the forecast `state` on `evidence`."""
+        outcome = self._analysis_compiler(analysis)(
+            self.model, self.filter, state, forecast._replace(means=None), evidence
+        )
+        record = outcome.report
+        if forecast.means is not None:
+            record["path"] = torch.cat([forecast.means[:, :-1], record["mean"]], dim=1)
+        if "innovation" in self._wanted or "innovation_std" in self._wanted:
+            first = forecast.ensemble if forecast.first is None else forecast.first
+            record |= innovation_report(self.model, first, state.log_weights.exp(), evidence)
+        newly_failed = ~outcome.healthy & (state.failed_at < 0)
+        analysed = replace(
+            state,
+            ensemble=outcome.ensemble,
+            past=outcome.past,
+            log_weights=outcome.log_weights,
+            inflation=outcome.inflation,
+            bandwidth=outcome.bandwidth,
+            failed_at=state.failed_at.masked_fill(newly_failed, state.cycle),
+            cycle=state.cycle + 1,
+        )
+        return analysed, record
+
+
+def _with_present_as_past(state: State) -> State:
+    width = state.past.shape[-1]
+    if width == 0:
+        return state
+    past = torch.cat([state.ensemble, state.past], dim=-1)[..., :width]
+    return replace(state, past=members_adjacent(past))
+
+
+def _localisation(model: StateSpaceModel, filter: Filter, state: State) -> Localisation | None:
+    if filter.radius is None:
+        return None
+    time = time_tensor(state.time, state.ensemble.device)
+    if is_dense(model.observation.noise(time, state.ensemble)):
+        raise InputError(
+            "A radius needs independent observation errors, but R is a dense matrix: whitening "
+            "would mix observations from different places. Give R as variances, or use "
+            "radius=None."
+        )
+    return model.localisation(filter.radius, filter.block, state.ensemble)

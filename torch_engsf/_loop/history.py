@@ -1,0 +1,118 @@
+"""Which of a cycle's reports are kept, and how they score against a truth."""
+
+import math
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from torch_engsf._errors import InputError
+from torch_engsf._filters.base import Filter
+from torch_engsf._filters.state import State
+from torch_engsf._loop.memory import bytes_per_run, require_memory
+from torch_engsf._loop.result import KEEPABLE
+from torch_engsf._loop.scan import Record
+from torch_engsf._maths.ensemble import moments
+from torch_engsf._maths.linalg import safe_sqrt
+from torch_engsf._maths.scores import (
+    QUANTILE_LEVELS,
+    EmpiricalMarginals,
+    GaussianMarginals,
+    root_mean_square,
+)
+
+
+class Recorder:
+    """Turns the reports of a run's cycles into its `Result.history`.
+
+    Args:
+        filter: the run's filter.
+        keep: the names of the large series to keep.
+        truth: `(T, batch, m)`, or None.
+        lag: the smoother's lag.
+    """
+
+    SUMMED = ("rank_histogram",)
+
+    def __init__(
+        self, filter: Filter, keep: Collection[str], truth: Tensor | None, lag: int
+    ) -> None:
+        self.keep = {keep} if isinstance(keep, str) else set(keep)
+        self._filter, self._truth, self._lag = filter, truth, lag
+
+    def check(self, state: State, observations: torch.Size) -> None:
+        """Refuse a history that cannot be kept for `observations` of shape `(T, n)`."""
+        if unknown := self.keep - KEEPABLE.keys():
+            raise InputError(f"keep names {sorted(unknown)}; choose from {', '.join(KEEPABLE)}.")
+        batch, members, dim = state.ensemble.shape
+        if self._truth is not None and (
+            self._truth.shape[-1] != dim or (not self._truth.is_meta and self._truth.isnan().any())
+        ):
+            raise InputError(f"truth must have {dim} variables, like the state, and no NaN.")
+        cycles, size = observations
+        axes = {
+            "member": members,
+            "variable": dim,
+            "observation": size,
+            "level": len(QUANTILE_LEVELS),
+        }
+        kept = sum(math.prod(axes[axis] for axis in KEEPABLE[name][1:]) for name in self.keep)
+        dtype, width = state.ensemble.dtype, max(dim * (self._lag + 1), size)
+        history = 2 * cycles * (kept + size + 8) * dtype.itemsize  # twice while it is joined
+        require_memory(
+            batch * (history + bytes_per_run(self._filter, members, width, dtype)),
+            state.ensemble,
+            f"{batch:,} runs with the history of {cycles:,} cycles",
+            "Name less in keep=, use a shorter lag, or run fewer cycles or runs at a time.",
+        )
+
+    def record(self, state: State, report: Record, index: int) -> Record:
+        """What is kept of cycle `index`, which ended in `state`."""
+        series = report | {
+            "ensemble": state.ensemble.unsqueeze(1),
+            "log_weights": state.log_weights.unsqueeze(1),
+        }
+        if "quantiles" in self.keep:
+            series["quantiles"] = self._marginals(state, report).quantiles().unsqueeze(1)
+        if self._truth is not None:
+            series |= self._scores(state, report, self._truth[index])
+        return {name: v for name, v in series.items() if name in self.keep or name not in KEEPABLE}
+
+    def history(self, record: Record, last: State) -> Record:
+        """The joined `record` in its final form."""
+        if "rank_histogram" in record:
+            record["rank_histogram"] = record["rank_histogram"].squeeze(1)
+        if self._lag:
+            mean, std = smoothed_tail(last)
+            for name, tail in (("mean", mean), ("std", std)):
+                series = torch.cat([record[f"lagged_{name}"], tail], dim=1)
+                record[f"smoothed_{name}"] = series[:, self._lag :]
+        return record
+
+    def _marginals(self, state: State, report: Record) -> EmpiricalMarginals | GaussianMarginals:
+        if self._filter.is_exact:
+            return GaussianMarginals(report["mean"].squeeze(1), report["std"].squeeze(1))
+        weights = state.log_weights.exp() if self._filter.leaves_weights else None
+        return EmpiricalMarginals(state.ensemble, weights)
+
+    def _scores(self, state: State, report: Record, truth: Tensor) -> Record:
+        crps, below = self._marginals(state, report).score(truth.detach())
+        batch, members, _ = state.ensemble.shape
+        ranks = (below * (members + 1)).nan_to_num_().long().clamp_(0, members)
+        counted = crps.isfinite().long()  # a run that has failed has no rank
+        counts = ranks.new_zeros(batch, members + 1).scatter_add_(1, ranks, counted)
+        return {
+            "rmse": root_mean_square(report["mean"] - truth.unsqueeze(1)),
+            "forecast_rmse": root_mean_square(report["forecast_mean"] - truth.unsqueeze(1)),
+            "crps": crps.mean(-1, keepdim=True),
+            "rank_histogram": counts.unsqueeze(1),
+        }
+
+
+def smoothed_tail(state: State) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation `(batch, lag, m)` of the last `lag` times, oldest first."""
+    dim = state.ensemble.shape[-1]
+    recent = torch.cat([state.ensemble, state.past[..., :-dim]], dim=-1)
+    mean, variance = moments(recent, state.log_weights.exp())
+    mean, std = (x.reshape(len(x), -1, dim).flip(1) for x in (mean, safe_sqrt(variance)))
+    return mean, std

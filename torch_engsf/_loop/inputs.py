@@ -1,0 +1,152 @@
+"""Checks on what users pass, made before any work."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from numbers import Real
+
+import torch
+from torch import Tensor, nn
+
+from torch_engsf._errors import InputError
+from torch_engsf._filters.base import Filter
+from torch_engsf._filters.state import State
+from torch_engsf._models.state_space import StateSpaceModel, values_per_run
+from torch_engsf._models.stepping import time_tensor
+from torch_engsf._models.values import TensorLike, as_finite_tensor, as_tensor, whole_number
+
+
+def check_kinds(model: object, filter: object) -> None:
+    """Refuse arguments in the wrong order, or a class in place of its instance."""
+    for name, value, kind, example in (
+        ("model", model, StateSpaceModel, "StateSpaceModel(dynamics, observation, prior)"),
+        ("filter", filter, Filter, "an instance such as EnGSF()"),
+    ):
+        if not isinstance(value, kind):
+            raise InputError(f"{name} is a {type(value).__name__}; give {example}.")
+
+
+def read_time(time: float | Tensor, name: str) -> float:
+    """One finite time."""
+    value = time.item() if isinstance(time, Tensor) and time.numel() == 1 else time
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {time!r}; give one finite number.")
+    return float(value)
+
+
+def read_times(times: TensorLike, start: float) -> Tensor:
+    """Increasing times from `start` on, as float64 `(T,)` on the CPU."""
+    values = as_finite_tensor(times, "times").detach().cpu().double()
+    if values.ndim != 1 or len(values) == 0:
+        raise InputError(f"times has shape {tuple(values.shape)}; give (T,), with T at least 1.")
+    if len(backward := (values.diff() <= 0).nonzero()):
+        i = int(backward[0]) + 1
+        raise InputError(
+            f"times must increase, but times[{i}] = {values[i]:.10g} follows {values[i - 1]:.10g}. "
+            "Sort the observations by time, and put those of one time in one row."
+        )
+    # A float32 time may lie a rounding error before the start that it is meant to equal.
+    if values[0] < start and values[0].float() == torch.tensor(start, dtype=torch.float32):
+        values = torch.cat([values.new_full((1,), start), values[1:]])
+    if values[0] < start:
+        raise InputError(
+            f"The first time, {values[0]:.10g}, is before the start, {start:.10g}. Give later "
+            "times, or an earlier start=."
+        )
+    return values
+
+
+def read_series(values: TensorLike, name: str, count: int) -> Tensor:
+    """`(batch or 1, T, n)` from `(T,)`, `(T, n)` or `(batch, T, n)`; NaN may stand in it."""
+    series = as_tensor(values, name)
+    given = tuple(series.shape)
+    series = series.unsqueeze(-1) if series.ndim == 1 else series
+    series = series.unsqueeze(0) if series.ndim == 2 else series
+    if series.ndim != 3 or series.shape[1] != count or series.numel() == 0:
+        raise InputError(
+            f"{name} has shape {given}, but there are {count} times; give ({count}, n) or "
+            f"(batch, {count}, n)."
+        )
+    if not series.is_meta and len(infinite := series.isinf().nonzero()):
+        run, index, component = infinite[0].tolist()
+        raise InputError(
+            f"{name} is infinite in run {run}, at time index {index}, component {component}. "
+            "Use NaN for a missing value."
+        )
+    return series
+
+
+def batch_size(batch: int | None, modules: Iterable[nn.Module], **sizes: int | None) -> int:
+    """The one batch size that the arguments agree on. A size of None fits any."""
+    claims = {"batch": None if batch is None else whole_number(batch, "batch", least=1), **sizes}
+    for module in modules:
+        claims |= {value.name: value.runs for value in values_per_run(module)}
+    stated = {name: size for name, size in claims.items() if size is not None}
+    if len(set(stated.values())) > 1:
+        found = ", ".join(f"{name}: {size}" for name, size in stated.items())
+        raise InputError(f"The numbers of runs disagree ({found}); give them all the same.")
+    return next(iter(stated.values()), 1)
+
+
+def working_template(model: StateSpaceModel, data: Tensor | None = None) -> Tensor:
+    """An empty tensor with the wider dtype of the prior and `data`, on their accelerator if any."""
+    template = model.prior.template
+    data = template if data is None else data
+    dtype = torch.promote_types(torch.promote_types(template.dtype, data.dtype), torch.float32)
+    device = template.device if data.device.type == "cpu" else data.device
+    return torch.empty(0, dtype=dtype, device=device)
+
+
+def check_forecasts(model: StateSpaceModel, state: State, times: Tensor) -> None:
+    """Refuse dynamics that cannot take `state` through `times` `(T,)`."""
+    ends = [state.time, *times.tolist()]
+    plans = [model.dynamics.plan(start, end) for start, end in itertools.pairwise(ends)]
+    starts = [start for start, (steps, _) in zip(ends, plans, strict=False) if steps]
+    if starts:
+        on_device = on_device_of(state, times.new_tensor(starts))
+        with torch.no_grad():
+            model.dynamics.check(on_device[0], state.ensemble)
+            model.dynamics.noise.check(on_device, state.ensemble)
+
+
+def check_observations(
+    model: StateSpaceModel, state: State, times: Tensor, y: Tensor | None
+) -> int:
+    """Refuse an operator or noise that does not suit `state` and `y` `(..., n)`; return `n`."""
+    with torch.no_grad():
+        size = model.observation.check(on_device_of(state, times), state.ensemble)
+    if y is not None and y.shape[-1] != size:
+        raise InputError(
+            f"y has {y.shape[-1]} components but the observation operator gives {size}. Give "
+            f"y a last axis of {size}, with NaN for what was not measured."
+        )
+    return size
+
+
+def check_state(model: StateSpaceModel, filter: Filter, state: State) -> None:
+    """Refuse a state that this model and filter cannot carry on from."""
+    if not isinstance(state, State):
+        raise InputError(
+            f"state is a {type(state).__name__}; give result.state, or State.from_ensemble(...)."
+        )
+    if state.ensemble.shape[-1] != model.prior.dim:
+        raise InputError(
+            f"The state has {state.ensemble.shape[-1]} variables but the model has "
+            f"{model.prior.dim}; give a state of this model."
+        )
+    log_weights = state.log_weights.detach()
+    if not (filter.uses_weights or log_weights.is_meta) and (log_weights.std(-1) > 1e-4).any():
+        raise InputError(
+            f"The state has unequal weights, which {type(filter).__name__} would ignore. Carry "
+            "on with SIR or EnGSF, or end the earlier run with threshold=1."
+        )
+
+
+def on_device_of(state: State, times: Tensor) -> Tensor:
+    """`times` as users' functions get them."""
+    return times.to(time_tensor(0.0, state.ensemble.device))
+
+
+def runs_of(series: Tensor | None) -> int | None:
+    """How many runs `series` is for, or None if all may share it."""
+    return None if series is None or len(series) == 1 else len(series)

@@ -1,0 +1,36 @@
+"""How much memory a request needs, so that one that cannot fit is refused before it starts."""
+
+import psutil
+import torch
+from torch import Tensor
+
+from torch_engsf._errors import InputError
+from torch_engsf._filters.base import Filter
+
+_COPIES = 14  # ensemble-sized arrays alive at once in a Runge-Kutta step or an analysis
+
+
+def bytes_per_run(filter: Filter, members: int, width: int, dtype: torch.dtype) -> int:
+    """An estimate of one run's working memory, for members of `width` numbers."""
+    per_member = _COPIES * width + 16  # 16 for weights, ancestors and their float64 sums
+    return (members * per_member + filter.square_arrays(members)) * dtype.itemsize
+
+
+def available_bytes(device: torch.device) -> int:
+    """What can be allocated on `device` now."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return int(psutil.virtual_memory().available)
+
+
+def require_memory(needed: int, like: Tensor, what: str, remedy: str) -> None:
+    """Refuse `what` if it needs more bytes than the device of `like` has free."""
+    if needed < 2**28 or like.is_meta:
+        return
+    available = available_bytes(like.device)
+    if needed > available:
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB, but {like.device} has "
+            f"{available / 1e9:,.1f} GB free. {remedy}"
+        )

@@ -1,0 +1,119 @@
+"""Make up a truth and its observations."""
+
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_engsf._compile import EAGER, Compiler
+from torch_engsf._errors import BlowUpWarning, InputError
+from torch_engsf._filters.state import State, run_seeds
+from torch_engsf._loop import inputs
+from torch_engsf._loop.memory import require_memory
+from torch_engsf._loop.scan import Record, scan
+from torch_engsf._maths.random import Stream, normal, split, stream_key
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._models.stepping import Interval, time_tensor
+from torch_engsf._models.values import TensorLike, as_finite_tensor
+
+
+def simulate(
+    model: StateSpaceModel,
+    times: TensorLike,
+    *,
+    batch: int | None = None,
+    seed: int = 0,
+    start: float = 0.0,
+    initial: TensorLike | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Draw true states `(batch, T, m)` and their observations `(batch, T, n)`.
+
+    They have the dtype and device of the prior's mean, and share no random numbers with a filter.
+
+    Args:
+        model: the system.
+        times: `(T,)`, increasing.
+        batch: the number of runs; 1 unless given or implied.
+        seed: run `b` has the seed `seed + b`.
+        start: when the prior holds.
+        initial: the true state at `start`, `(m,)` or `(batch, m)`, in place of a draw from the
+            prior.
+    """
+    if not isinstance(model, StateSpaceModel):
+        raise InputError(f"model is a {type(model).__name__}; give a StateSpaceModel.")
+    state = true_state(model, batch, seed, inputs.read_time(start, "start"), initial)
+    _, record = simulate_from(model, state, inputs.read_times(times, state.time))
+    truth, y = record["truth"], record["y"]
+    if not truth.is_meta and (broken := ~(truth.sum((1, 2)) + y.sum((1, 2))).isfinite()).any():
+        warnings.warn(
+            f"The truth or its observations blew up for the seeds {state.seeds[broken].tolist()}. "
+            "Try a smaller dt or less noise.",
+            BlowUpWarning,
+            stacklevel=2,
+        )
+    return truth, y
+
+
+def true_state(
+    model: StateSpaceModel, batch: int | None, seed: int, start: float, initial: TensorLike | None
+) -> State:
+    """The truth at `start`, as an ensemble of one member."""
+    dim, like = model.prior.dim, inputs.working_template(model)
+    given = None
+    if initial is not None:
+        given = torch.atleast_2d(as_finite_tensor(initial, "initial")).to(like)
+        if given.ndim != 2 or given.shape[-1] != dim:
+            raise InputError(
+                f"initial has shape {tuple(given.shape)}; give ({dim},) or (batch, {dim})."
+            )
+    batch = inputs.batch_size(batch, [model], initial=inputs.runs_of(given))
+    seeds, time = run_seeds(seed, batch, like.device), time_tensor(start, like.device)
+    if given is not None:
+        return State._fresh(given.expand(batch, dim).unsqueeze(1), seeds, start)
+    model.prior.cov.check(time.unsqueeze(0), like.new_empty(batch, 0, dim))
+    truth = model.prior.sample(stream_key(seeds, Stream.TRUTH_PRIOR), 1, time, like.dtype)
+    return State._fresh(model.clip(truth), seeds, start)
+
+
+def simulate_from(
+    model: StateSpaceModel,
+    state: State,
+    times: Tensor,
+    compiler: Compiler = EAGER,
+    track: bool = False,
+) -> tuple[State, Record]:
+    """Carry the truth on through `times` `(T,)`.
+
+    Returns:
+        Its last state, and a record of `truth`, `y` and, with `track`, the `path` at every step.
+    """
+    inputs.check_forecasts(model, state, times)
+    size = inputs.check_observations(model, state, times, None)
+    like = state.ensemble
+    require_memory(
+        3 * len(like) * len(times) * (like.shape[-1] + size) * like.dtype.itemsize,
+        like,
+        f"Simulating {len(like):,} runs at {len(times):,} times",
+        "Simulate fewer runs or times at once.",
+    )
+    noise_key = stream_key(state.seeds, Stream.TRUTH_NOISE)
+    keys = split(stream_key(state.seeds, Stream.OBSERVATION_NOISE), len(times), state.cycle)
+    errors = normal(keys, 1, size, like.dtype).unbind()
+    moments, on_device = times.tolist(), inputs.on_device_of(state, times).unbind()
+    weights = like.new_ones(len(like), 1) if track else None
+
+    def cycle(state: State, index: int) -> tuple[State, Record]:
+        time = moments[index]
+        interval = Interval.between(model, state.time, time, noise_key, state.steps, compiler)
+        # Noise is drawn eagerly: compiled, it would round differently, and chaos would then give
+        # compiled and eager runs different truths.
+        truth, path = interval.advance(state.ensemble, weights, interval.draw_noise(state.ensemble))
+        error = model.observation.noise.colour(errors[index], on_device[index])
+        record = {"truth": truth, "y": model.observation(truth, on_device[index]) + error}
+        if path is not None:
+            record["path"] = path if len(interval) else truth
+        steps = state.steps + len(interval)
+        return replace(state, ensemble=truth, time=time, cycle=state.cycle + 1, steps=steps), record
+
+    return scan(cycle, state, len(times))

@@ -1,0 +1,147 @@
+"""The start, the forecast and the analysis on their own, for people who own the loop."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_engsf._errors import InputError
+from torch_engsf._filters.base import Evidence, Filter, Forecast, Prior
+from torch_engsf._filters.engsf import EnGSF
+from torch_engsf._filters.state import State, run_seeds
+from torch_engsf._loop import inputs
+from torch_engsf._loop.cycle import Cycle
+from torch_engsf._loop.health import warn_of_blow_ups, warn_of_collapse
+from torch_engsf._loop.memory import bytes_per_run, require_memory
+from torch_engsf._loop.result import Analysis
+from torch_engsf._maths.ensemble import equal_log_weights, exact_ensemble, members_adjacent
+from torch_engsf._maths.linalg import covariance_root, full_precision
+from torch_engsf._maths.mixture import GaussianMixture
+from torch_engsf._maths.random import Stream, stream_key
+from torch_engsf._models.dynamics import Linear
+from torch_engsf._models.gaussian import Gaussian
+from torch_engsf._models.observation import Observation
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._models.stepping import time_tensor
+from torch_engsf._models.values import TensorLike, as_tensor, whole_number
+
+DEFAULT_MEMBERS = 100
+
+
+def initial_state(
+    model: StateSpaceModel,
+    filter: Filter,
+    *,
+    members: int = DEFAULT_MEMBERS,
+    batch: int | None = None,
+    seed: int = 0,
+    start: float = 0.0,
+) -> State:
+    """Draw `(batch, members, m)` from the prior, with the dtype and device of its mean."""
+    inputs.check_kinds(model, filter)
+    batch = inputs.batch_size(batch, [model, filter])
+    start = inputs.read_time(start, "start")
+    return draw_state(model, filter, members, batch, seed, start, inputs.working_template(model))
+
+
+def forecast(model: StateSpaceModel, filter: Filter, state: State, time: float) -> State:
+    """Move `state` on to `time` with the model, noise included."""
+    _check(model, filter, state)
+    times = inputs.read_times([inputs.read_time(time, "time")], state.time)
+    inputs.check_forecasts(model, state, times)
+    moved, _ = Cycle(model, filter, state).forecast(state, times.item())
+    blew_up = ~moved.ensemble.isfinite().all(-1).all(-1) & (state.failed_at < 0)
+    warn_of_blow_ups(replace(moved, failed_at=torch.where(blew_up, state.cycle, -1)), state.cycle)
+    return replace(moved, failed_at=state.failed_at.masked_fill(blew_up, state.cycle))
+
+
+def analyse(
+    model: StateSpaceModel | Observation, filter: Filter, state: State, y: TensorLike
+) -> tuple[State, Analysis]:
+    """Condition `state` on the observation `y`, `(n,)` or `(batch, n)`, made at `state.time`.
+
+    An `Observation` is enough as the model, unless the filter has a radius or the state bounds.
+    """
+    cycle, evidence = _prepare(model, filter, state, y)
+    if filter.forecasts > 1:
+        raise InputError(
+            f"{type(filter).__name__} runs the model inside its analysis. Call assimilate with "
+            "state= and one time, or use LocalEnGSF."
+        )
+    analysed, record = cycle.analyse(state, Forecast(state.ensemble, state.past), evidence)
+    warn_of_blow_ups(analysed, since=state.cycle)
+    warn_of_collapse(filter, analysed, record["ess"])
+    return analysed, Analysis(*(record[name].squeeze(1) for name in Analysis._fields))
+
+
+def posterior_mixture(
+    model: StateSpaceModel | Observation, filter: EnGSF, state: State, y: TensorLike
+) -> GaussianMixture:
+    """The mixture that `analyse` would resample, given the same arguments."""
+    if not isinstance(filter, EnGSF):
+        raise InputError(f"{type(filter).__name__} has no posterior mixture; give an EnGSF.")
+    cycle, evidence = _prepare(model, filter, state, y)
+    misfit = cycle.model.observation.misfit(state.ensemble, evidence.y, evidence.time)
+    with full_precision(state.ensemble.device):
+        return filter._mixture(Prior.of(state.ensemble, misfit, state, evidence))
+
+
+def draw_state(
+    model: StateSpaceModel,
+    filter: Filter,
+    members: int,
+    batch: int,
+    seed: int,
+    start: float,
+    like: Tensor,
+) -> State:
+    """The first state, with the dtype and device of `like`."""
+    dim = model.prior.dim
+    members = 2 * dim if filter.is_exact else whole_number(members, "members", least=2)
+    require_memory(
+        batch * bytes_per_run(filter, members, dim, like.dtype),
+        like,
+        f"{batch:,} runs of {members:,} members with {dim:,} variables",
+        "Use fewer members, or run the batch in parts: seed=k gives runs k, k + 1, ...",
+    )
+    seeds, time = run_seeds(seed, batch, like.device), time_tensor(start, like.device)
+    model.prior.cov.check(time.unsqueeze(0), like.new_empty(batch, 0, dim))
+    ensemble = filter.start(model, stream_key(seeds, Stream.PRIOR), members, time, like.dtype)
+    return State._fresh(ensemble, seeds, start)
+
+
+def with_lag(filter: Filter, state: State, lag: int) -> State:
+    """`state` with room for `lag` earlier ensembles."""
+    dim = state.ensemble.shape[-1]
+    if state.past.shape[-1] == lag * dim:
+        return state
+    ensemble = state.ensemble
+    if filter.is_exact:  # as many support points as the joint of present and past will need
+        root = torch.nn.functional.pad(covariance_root(state.covariance), (0, lag * dim))
+        ensemble = exact_ensemble(state.mean.unsqueeze(-2), root)
+        state = replace(state, ensemble=ensemble, log_weights=equal_log_weights(ensemble))
+    return replace(state, past=members_adjacent(ensemble.repeat(1, 1, lag)))
+
+
+def _check(model: StateSpaceModel, filter: Filter, state: State) -> None:
+    inputs.check_kinds(model, filter)
+    filter.check(model)
+    inputs.check_state(model, filter, state)
+    inputs.batch_size(None, [model, filter], state=len(state.seeds))
+
+
+def _prepare(
+    model: StateSpaceModel | Observation, filter: Filter, state: State, y: TensorLike
+) -> tuple[Cycle, Evidence]:
+    if isinstance(model, Observation):
+        dim = state.ensemble.shape[-1] if isinstance(state, State) else 1
+        model = StateSpaceModel(Linear(1.0), model, Gaussian(torch.zeros(dim), 0.0))
+    _check(model, filter, state)
+    values = as_tensor(y, "y")
+    if values.ndim > 2:
+        raise InputError(f"y has shape {tuple(values.shape)}; give (n,) or (batch, n).")
+    values = inputs.read_series(torch.atleast_2d(values).unsqueeze(1), "y", 1).to(state.ensemble)
+    batch = inputs.batch_size(None, [], state=len(state.seeds), y=inputs.runs_of(values))
+    inputs.check_observations(model, state, torch.tensor([state.time], dtype=torch.float64), values)
+    cycle = Cycle(model, filter, state)
+    return cycle, cycle.evidence(state, state.time, values[:, 0].expand(batch, -1))
