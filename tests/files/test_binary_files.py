@@ -1,0 +1,142 @@
+"""NPY, NPZ, xlsx and NetCDF."""
+
+import datetime
+import pickle
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from torch_engsf._errors import InputError
+from torch_engsf._files import read_observations
+
+Y = np.array([5.0, 1, 4, 2, np.nan, 0, 7, 3, 9, 8, 6, 2]).reshape(2, 3, 2)
+DAYS = np.array(["2024-01-01", "2024-01-02", "2024-01-05"], dtype="M8[ns]")
+
+
+@pytest.mark.parametrize("array", [Y, Y[0], Y[0, :, 0], Y.astype(">f4")])
+def test_npy_holds_values(tmp_path, array):
+    np.save(tmp_path / "y.npy", array)
+    data = read_observations(tmp_path / "y.npy")
+    assert_array_equal(data.y.reshape(array.shape), array)
+    assert_array_equal(data.times, [1, 2, 3])
+
+
+def test_npy_with_a_rising_column_is_ambiguous(tmp_path):
+    np.save(tmp_path / "y.npy", [[1871, 5], [1872, 3], [1874, 4]])
+    with pytest.raises(InputError, match="time=0 or time=false"):
+        read_observations(tmp_path / "y.npy")
+    assert_array_equal(read_observations(tmp_path / "y.npy", time=0).times, [1871, 1872, 1874])
+
+
+@pytest.mark.parametrize("options", [{}, {"time": "times", "values": "y", "sd": "sd"}])
+def test_npz(tmp_path, options):
+    np.savez(tmp_path / "y.npz", times=DAYS, y=Y, sd=Y + 1, version=1)
+    data = read_observations(tmp_path / "y.npz", time_unit="day", **options)
+    assert_array_equal(data.times, [0, 1, 4])
+    assert_array_equal(data.y, Y)
+    assert_array_equal(data.sd, Y + 1)
+
+
+def test_npz_arrays_must_agree(tmp_path):
+    np.savez(tmp_path / "y.npz", t=[1, 2, 3], y=Y, grid=np.zeros(7))
+    with pytest.raises(InputError, match=r"grid \(7,\).*values="):
+        read_observations(tmp_path / "y.npz")
+    assert_array_equal(read_observations(tmp_path / "y.npz", values="y").y, Y)
+
+
+def test_pickles_are_refused(tmp_path):
+    objects = np.array([{}], dtype=object)
+    np.save(tmp_path / "a.npy", objects)
+    np.savez(tmp_path / "b.npz", y=objects)
+    (tmp_path / "c.npy").write_bytes(pickle.dumps(Y))
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="could run code"):
+            read_observations(path)
+
+
+@pytest.mark.parametrize(("length", "message"), [(10**12, "max_megabytes"), (10, "cut short")])
+def test_npy_header_that_claims_too_much(tmp_path, length, message):
+    with (tmp_path / "y.npy").open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (length,)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(InputError, match=message):
+        read_observations(tmp_path / "y.npy")
+
+
+def test_size_limit_counts_unpacked_bytes(tmp_path):
+    np.savez_compressed(tmp_path / "y.npz", y=np.zeros(200_000))
+    with pytest.raises(InputError, match="unpacked"):
+        read_observations(tmp_path / "y.npz", max_megabytes=1)
+
+
+def test_path_must_be_a_file(tmp_path):
+    with pytest.raises(InputError, match="no such file"):
+        read_observations(tmp_path / "absent.csv")
+    with pytest.raises(InputError, match="not a regular file"):
+        read_observations(tmp_path)
+
+
+def save_workbook(path, **sheets):
+    workbook = pytest.importorskip("openpyxl").Workbook()
+    for title, rows in sheets.items():
+        sheet = workbook.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    workbook.save(path)
+    return path
+
+
+def test_xlsx(tmp_path):
+    days = [datetime.date(2024, 1, day) for day in (1, 2, 5)]
+    rows = [["Wells"], [], ["Date", "x"], *zip(days, [1.125, "#N/A", 3], strict=True)]
+    path = save_workbook(tmp_path / "a.xlsx", notes=[["Read me"]], data=rows)
+    data = read_observations(path, time_unit="day")
+    assert_array_equal(data.times, [0, 1, 4])
+    assert_array_equal(data.y.ravel(), [1.125, np.nan, 3])
+
+
+@pytest.mark.parametrize(("cell", "message"), [("=1+1", "formula"), ("#DIV/0!", "fill_value")])
+def test_xlsx_cell_without_a_value_is_not_missing(tmp_path, cell, message):
+    path = save_workbook(tmp_path / "a.xlsx", data=[["t", "x"], [1, 2], [2, cell]])
+    with pytest.raises(InputError, match=f"row 3, column 'x'.*{message}"):
+        read_observations(path)
+
+
+def test_xlsx_with_several_sheets_of_data(tmp_path):
+    path = save_workbook(tmp_path / "a.xlsx", a=[["t", "x"], [1, 2]], b=[["t", "x"], [1, 3]])
+    with pytest.raises(InputError, match="sheet='a' or sheet='b'"):
+        read_observations(path)
+    assert read_observations(path, sheet="b").y.item() == 3
+
+
+def test_missing_extra_is_named(tmp_path, monkeypatch):
+    path = save_workbook(tmp_path / "a.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError, match=r"torch_engsf\[files\]"):
+        read_observations(path)
+
+
+@pytest.mark.parametrize("file_format", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_netcdf(tmp_path, file_format):
+    path = tmp_path / "a.nc"
+    variables = {"x": (("time", "depth", "well"), Y.transpose(1, 2, 0))}
+    dataset = pytest.importorskip("xarray").Dataset(variables, {"time": DAYS, "well": ["a", "b"]})
+    dataset.to_netcdf(path, format=file_format, encoding={"x": {"_FillValue": -1.0}})
+    data = read_observations(path, series="well", time_unit="day")
+    assert (data.series, data.names) == (("a", "b"), ("x_0", "x_1"))
+    assert_array_equal(data.times, [0, 1, 4])
+    assert_array_equal(data.y, Y)
+
+    path.write_bytes(path.read_bytes()[:-24])
+    with pytest.raises(InputError, match="cut short"):
+        read_observations(path, series="well", time_unit="day")
+
+
+def test_netcdf_size_is_checked_before_loading(tmp_path):
+    with pytest.importorskip("netCDF4").Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 10**9)
+        file.createVariable("time", "f8", ("time",), zlib=True)
+    with pytest.raises(InputError, match="max_megabytes"):
+        read_observations(tmp_path / "a.nc")

@@ -1,0 +1,94 @@
+"""The map between dates and model time."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_engsf._errors import InputError
+from torch_engsf._files.options import setting
+
+Dates = NDArray[np.datetime64]
+Floats = NDArray[np.float64]
+Precision = Literal["D", "s", "ms", "us"]
+
+_SECONDS = {"millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_SECONDS["week"] = 7 * _SECONDS["day"]
+_MONTHS = {"month": 1, "year": 12}
+_SHORT = {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour", "d": "day"}
+_PRECISIONS: tuple[Precision, ...] = ("D", "s", "ms", "us")
+_MICROSECOND = np.timedelta64(1, "us")
+_DAY = np.timedelta64(1, "D")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Counts units since an origin. Months and years follow the calendar.
+
+    Attributes:
+        origin: The date at time 0.
+        unit: The length of one unit of model time.
+        utc: Whether the dates had time zones, and so are now in UTC.
+        month_ends: Whether whole months run from one month's last day to the next's.
+        precision: The coarsest precision that shows every date of the file.
+    """
+
+    origin: np.datetime64
+    unit: str
+    utc: bool
+    month_ends: bool
+    precision: Precision
+
+    @classmethod
+    def starting_at_first(cls, dates: Dates, unit: str, *, utc: bool) -> Self:
+        name = _SHORT.get(unit.lower(), unit.lower().removesuffix("s"))
+        if name not in _SECONDS | _MONTHS:
+            raise InputError(
+                f"time_unit={unit!r} is not one of {', '.join(_SECONDS | _MONTHS)}; "
+                f"for example, {setting('time_unit', 'day')}."
+            )
+        month_ends = bool(np.all((dates + _DAY).astype("M8[M]") != dates.astype("M8[M]")))
+        return cls(dates.min(), name, utc, month_ends, _precision(dates, "s" if utc else "D"))
+
+    def times(self, dates: Dates) -> Floats:
+        """Model times of `dates`, in the same shape."""
+        if self.unit in _SECONDS:
+            return np.asarray((dates - self.origin) / _MICROSECOND / (_SECONDS[self.unit] * 1e6))
+        months = (dates.astype("M8[M]") - self.origin.astype("M8[M]")).astype(np.int64)
+        months -= self._months_later(months) > dates
+        start, end = self._months_later(months), self._months_later(months + 1)
+        return np.asarray((months + (dates - start) / (end - start)) / _MONTHS[self.unit])
+
+    def dates(self, times: Floats) -> Dates:
+        """The inverse of `times`, up to rounding."""
+        if self.unit in _SECONDS:
+            elapsed = times * (_SECONDS[self.unit] * 1e6)
+        else:
+            months, fraction = np.divmod(times * _MONTHS[self.unit], 1)
+            start, end = (self._months_later(months.astype(np.int64) + k) for k in (0, 1))
+            elapsed = (start - self.origin) / _MICROSECOND + fraction * (
+                (end - start) / _MICROSECOND
+            )
+        # Rounding error in a time must not turn midnight into 23:59:59.999999.
+        rounded = np.round(elapsed, 0 if self.precision == "us" else -3)
+        return np.asarray(self.origin + rounded.astype(np.int64) * _MICROSECOND)
+
+    def spell(self, dates: Dates) -> NDArray[np.str_]:
+        """ISO 8601 text, no less precise than the file's dates."""
+        precision = _precision(dates, self.precision)
+        return np.datetime_as_string(dates, precision, "UTC" if self.utc else "naive")
+
+    def _months_later(self, months: NDArray[np.int64]) -> Dates:
+        first_month, first_day = self.origin.astype("M8[M]"), self.origin.astype("M8[D]")
+        month = first_month + months.astype("m8[M]")
+        last_day = (month + np.timedelta64(1, "M")).astype("M8[D]") - _DAY
+        day = (
+            last_day if self.month_ends else np.minimum(month + (first_day - first_month), last_day)
+        )
+        return np.asarray(day + (self.origin - first_day))
+
+
+def _precision(dates: Dates, at_least: Precision) -> Precision:
+    candidates = _PRECISIONS[_PRECISIONS.index(at_least) :]
+    return next(unit for unit in candidates if np.all(dates.astype(f"M8[{unit}]") == dates))

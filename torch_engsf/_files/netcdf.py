@@ -1,0 +1,92 @@
+"""NetCDF files: from labelled variables to arrays of shape (batch, T, n)."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_engsf._errors import InputError
+from torch_engsf._files.arrays import requested_keys, table_from_arrays
+from torch_engsf._files.options import Options, setting
+from torch_engsf._files.table import Table, is_time_name, name_key
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_UNWRITTEN = 9.969209968386869e36  # what NetCDF leaves in floats that declare no fill value
+
+
+def read_netcdf(path: Path, options: Options) -> Table:
+    dataset = _load(path.resolve(), options)
+    time = _axis(dataset, options.time, "time")
+    series = None if options.series is None else _axis(dataset, options.series, "series")
+    requested = requested_keys(options)
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    arrays = {str(time.name): _decode_dates(time)}
+    for name, variable in dataset.data_vars.items():
+        is_requested = any(key.startswith(name_key(name)) for key in requested)
+        is_default = options.values is None and name not in bounds
+        if name != time.name and time.dims[0] in variable.dims and (is_requested or is_default):
+            arrays[str(name)] = _as_block(variable, time, series)
+    if series is not None and series.dims != time.dims:
+        return table_from_arrays(arrays, options, (str(series.name), series.to_numpy()))
+    if series is not None:
+        arrays[str(series.name)] = series.to_numpy()
+    return table_from_arrays(arrays, options)
+
+
+def _load(path: Path, options: Options) -> xr.Dataset:
+    import netCDF4
+    import xarray as xr
+
+    with netCDF4.Dataset(path) as file:  # xarray would load the coordinates before we could check
+        cells = sum(math.prod(variable.shape) for variable in file.variables.values())
+        options.check_cells(cells, "the unpacked file")
+        is_classic = file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET")
+    # The netCDF4 library would read zeros past the end of a truncated classic file.
+    engine = "scipy" if is_classic else "netcdf4"
+    return xr.load_dataset(path, engine=engine, decode_times=False, decode_timedelta=False)
+
+
+def _axis(dataset: xr.Dataset, wanted: object, option: str) -> xr.DataArray:
+    """The one-dimensional variable, or the bare dimension, that holds the times or the series."""
+    names = [str(name) for name in {**dataset.variables, **dataset.sizes}]
+    names = [name for name in names if dataset[name].ndim == 1]
+    if wanted is None:
+        matches = [name for name in names if is_time_name(name)]
+    else:
+        matches = [name for name in names if name_key(name) == name_key(wanted)]
+    if len(matches) != 1:
+        raise InputError(
+            f"cannot tell which of {', '.join(names)} holds the {option}; "
+            f"{setting(option, 'NAME')}."
+        )
+    return dataset[matches[0]]
+
+
+def _decode_dates(time: xr.DataArray) -> NDArray[Any]:
+    """Dates if the calendar is the usual one, and otherwise the stored numbers."""
+    import xarray as xr
+
+    try:
+        dates = xr.decode_cf(xr.Dataset({"dates": time.variable}), decode_timedelta=False)["dates"]
+    except (ValueError, OverflowError):  # such as "months since", which has no fixed length
+        return time.to_numpy()
+    return (dates if dates.dtype.kind == "M" else time).to_numpy()
+
+
+def _as_block(
+    variable: xr.DataArray, time: xr.DataArray, series: xr.DataArray | None
+) -> NDArray[Any]:
+    """(batch, T, n), with every other dimension flattened into the last."""
+    leading = dict.fromkeys((*(() if series is None else series.dims), *time.dims))
+    ordered = variable.transpose(*(dim for dim in leading if dim in variable.dims), ...)
+    values = ordered.to_numpy()
+    if values.dtype.kind == "f":
+        values = np.where(values == _UNWRITTEN, np.nan, values)
+    batch = 1 if ordered.dims[0] == time.dims[0] else len(values)
+    return values.reshape(batch, time.size, -1)
