@@ -41,6 +41,7 @@ SAME_AS_CLEAN = {
     "utf-16 without mark": CLEAN.encode("utf-16-le"),
     "cp1251 title": ("Расход Нила\n" + CLEAN).encode("cp1251"),
     "crlf": CLEAN.replace("\n", "\r\n"),
+    "aligned with tabs": CLEAN.replace(",", ",\t"),
     "cr": CLEAN.replace("\n", "\r"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "thousands points": "year;flow\n1871;1.120,5\n1872;\n1874;-963,25",
@@ -110,6 +111,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, message, opti
         ("t,x,x_sd\n1,2,-1", "row 2, column 'x_sd'.*negative"),
         ("t,x,x_sd\n1,2,1\n2,3,", "row 3, column 'x_sd'.*no standard deviation"),
         ("date,x\n2024-01-01,1", "time_unit="),
+        ("date,x\n01.2024,1\n02.2024,2", "row 2, column 'date'.*date_format="),
         ("t,x\n1,2\0\0", "NUL"),
     ],
 )

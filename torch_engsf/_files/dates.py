@@ -70,6 +70,8 @@ def _refuse_disguised_dates(column: pd.Series, numbers: Floats) -> None:
     suspected = None
     if "date" in name_key(column.name) and np.all((numbers > 1e4) & (numbers < 1e5)):
         suspected = "excel"
+    elif holds_text(column) and column.str.fullmatch(r"(0[1-9]|1[0-2])\.(19|20)\d\d").all():
+        suspected = "'%m.%Y'"
     elif (compact := _COMPACT.get(len(f"{numbers[0]:.0f}"))) and np.all(numbers % 1 == 0):
         dates = _parse(pd.Series([f"{number:.0f}" for number in numbers]), compact)
         if dates.dt.year.between(1800, 2100).all():

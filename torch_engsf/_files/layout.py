@@ -94,7 +94,8 @@ def _locate(rows: dict[int, Row], options: Options) -> tuple[int | None, int]:
             raise InputError(
                 f"row {titles[-1]} does not name each of the {len(rows[first])} cells of row "
                 f"{first}. Quote "
-                f"cells that contain the separator, or {setting('header', 'ROW', 'false')}."
+                f"cells that contain the separator, {setting('separator', 'CHARACTER')}, or "
+                f"{setting('header', 'ROW', 'false')}."
             )
         return None, first if is_only_titles else min(rows)
     below = [number for number in rows if number > header]

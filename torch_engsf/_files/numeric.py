@@ -11,6 +11,7 @@ from torch_engsf._files.options import Options, as_list, setting
 from torch_engsf._files.table import MISSING_WORDS, Table, holds_text, refuse_cells
 
 _USUAL_FILL_VALUES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+_PLAIN = re.compile(r"[-+.0-9eE]*")
 _OTHER_MARK = {".": ",", ",": "."}
 _THOUSANDS = {".": "[,'’ \u00a0\u202f\u2009]", ",": "[.'’ \u00a0\u202f\u2009]"}
 _SPELLING = {
@@ -53,13 +54,18 @@ def read_numbers(column: pd.Series, table: Table, options: Options) -> Floats:
             refuse_cells(column, column.notna(), f"is a date; {setting('values', '[NAME,...]')}.")
         return column.to_numpy(dtype=np.float64, copy=True)
     is_filled = (column != "").to_numpy()
+    numbers = np.full(len(column), np.nan)
+    expects_points = options.decimal_mark != "," and not table.semicolons
+    if expects_points and _PLAIN.fullmatch("".join(column.tolist())):
+        with suppress(ValueError):  # the slower way below finds the cell at fault
+            numbers[is_filled] = column[is_filled].to_numpy(dtype=np.float64)
+            return numbers
     text = column[is_filled].str.replace("−", "-")
     mark = options.decimal_mark or _decimal_mark(text, table)
     is_bad = ~text.str.fullmatch(_SPELLING[mark]).astype(bool)
     if is_bad.any():
         refuse_cells(text, is_bad, _complaint(text[is_bad].iloc[0], mark))
     plain = str.maketrans({mark: ".", "d": "e", "D": "e"} | dict.fromkeys(_THOUSANDS[mark]))
-    numbers = np.full(len(column), np.nan)
     numbers[is_filled] = text.str.translate(plain).to_numpy(dtype=np.float64)
     return numbers
 

@@ -69,7 +69,7 @@ def _tidy(line: str) -> str:
     """Drop code fences and Excel's separator hint; keep a comment's quotes from opening a cell."""
     if line.startswith(("```", "sep=")):
         return ""
-    return line.replace('"', "") if line.startswith("# ") else line
+    return line.replace('"', "") if line.startswith("# ") else line.rstrip(" ")
 
 
 def _separator(lines: list[str]) -> str:
@@ -78,6 +78,7 @@ def _separator(lines: list[str]) -> str:
     sample = [line for line in filled if not line.lstrip().startswith("#")][-_SAMPLE_LINES:]
     sample = [line for line in sample if re.search(r"\d", line)] or filled[-_SAMPLE_LINES:]
     unquoted = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in sample]
+    unquoted = [re.sub(r"([,;])\t+", r"\1", line) for line in unquoted]  # tabs that only align
     for separator in _SEPARATORS.values():
         if 2 * sum(separator in line for line in unquoted) >= max(len(unquoted), 1):
             return separator
