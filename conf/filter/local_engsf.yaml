@@ -1,0 +1,6 @@
+# The localised Gaussian sum filter.
+_target_: torch_engsf.LocalEnGSF
+radius: ${tuned:radius,null}
+bandwidth: ${tuned:bandwidth,adaptive}
+inflation: ${tuned:inflation,1.0}
+block: ${tuned:block,null}

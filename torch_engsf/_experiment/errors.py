@@ -1,0 +1,62 @@
+"""Turn what a user can get wrong into one line, with no traceback."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import yaml
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from torch_engsf._errors import InputError
+from torch_engsf._experiment.checks import unknown_key
+from torch_engsf._experiment.signals import Stopped
+
+_FULL_ERROR = "HYDRA_FULL_ERROR"
+_EXPECTED = (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Wrap a call of a `hydra.main` function. Faults in code keep their traceback."""
+    if os.environ.get(_FULL_ERROR) == "1":
+        yield
+        return
+    os.environ[_FULL_ERROR] = "1"  # or Hydra would print the error itself
+    try:
+        yield
+    except _EXPECTED as error:
+        sys.exit(f"Error: {' '.join(_describe(error).split())}")
+    except (MemoryError, torch.OutOfMemoryError):
+        sys.exit("Error: Out of memory. Give a smaller chunk=, log.every= or members=.")
+    except KeyboardInterrupt as interrupt:
+        stop = interrupt if isinstance(interrupt, Stopped) else Stopped()
+        print(stop.message, file=sys.stderr)
+        sys.exit(128 + stop.signal)
+    finally:
+        del os.environ[_FULL_ERROR]
+
+
+def _describe(error: BaseException) -> str:
+    text, cause = str(error), error.__cause__
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"There is no {group}={name}. Choose from {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read {error.override!r}. Write KEY=VALUE, or KEY='\"A, B\"' for any text."
+    if isinstance(error, OmegaConfBaseException):
+        return f"{error.full_key or 'The config'}: {text.splitlines()[0]}"
+    if isinstance(error, HydraException) and (key := re.match("Could not override '(.+?)'", text)):
+        parent = getattr(cause, "parent_node", None)
+        if isinstance(cause, OmegaConfBaseException) and isinstance(parent, DictConfig):
+            section = str(cause.full_key).removesuffix(str(cause.key))
+            known = [f"{section}{name!s}" for name in parent if not str(name).startswith("_")]
+            return unknown_key(f"{section}{cause.key}", known)
+        return unknown_key(key[1], [])
+    if isinstance(error, HydraException) and cause is not None:
+        return f"{text} {_describe(cause)}"
+    return text

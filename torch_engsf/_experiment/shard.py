@@ -1,0 +1,74 @@
+"""One process's share of the batch, in chunks."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+
+from torch_engsf._errors import FilterWarning
+from torch_engsf._experiment.carry import Arrays, Carry
+from torch_engsf._experiment.chunk import Chunk
+from torch_engsf._experiment.experiment import Experiment
+
+
+class Report(NamedTuple):
+    """What a chunk found in a segment, and the text of each kind of warning that it raised."""
+
+    arrays: Arrays
+    notices: dict[str, str]
+
+
+class Shard:
+    """The `runs` of an experiment, from their start or from a checkpoint's `states`."""
+
+    def __init__(self, experiment: Experiment, runs: range, states: Arrays | None) -> None:
+        size = experiment.config["chunk"]
+        parts = [slice(first, min(first + size, runs.stop)) for first in runs[::size]]
+        self._experiment = experiment
+        self._chunks = [Chunk(experiment, part) for part in parts]
+        # Only the chunk at work takes up memory on the device.
+        self._home = experiment.like.device if len(parts) == 1 else torch.device("cpu")
+        self._carries = [
+            (chunk.start() if states is None else Carry.from_arrays(states, chunk.runs)).to(
+                self._home
+            )
+            for chunk in self._chunks
+        ]
+        self._proposed = self._carries
+
+    def warm_up(self) -> None:
+        """Run and throw away a cycle of each size of chunk: it compiles, and finds bad input."""
+        pairs = zip(self._chunks, self._carries, strict=True)
+        cycles = 2 if self._experiment.config["compile"] else 1  # the first may have no forecast
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FilterWarning)
+            for chunk, carry in {len(pair[1].filter.seeds): pair for pair in pairs}.values():
+                last = min(carry.filter.cycle + cycles, self._experiment.length)
+                if last > carry.filter.cycle:
+                    chunk.advance(carry, last)
+
+    def propose(self, last: int) -> list[Report]:
+        """Compute up to cycle `last`. Until `accept`, the shard stays where it was."""
+        reports, carries = [], []
+        for chunk, carry in zip(self._chunks, self._carries, strict=True):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", FilterWarning)
+                carry, arrays = chunk.advance(carry, last)
+            carries.append(carry.to(self._home))
+            reports.append(Report(arrays, {_kind(w): str(w.message) for w in caught}))
+        self._proposed = carries
+        return reports
+
+    def accept(self) -> None:
+        """Move on to the end of the proposed segment."""
+        self._carries = self._proposed
+
+    def states(self) -> list[Arrays]:
+        """Each chunk's state, for a checkpoint."""
+        return [carry.to_arrays() for carry in self._carries]
+
+
+def _kind(warning: warnings.WarningMessage) -> str:
+    if issubclass(warning.category, FilterWarning):
+        return warning.category.__name__
+    return f"{warning.filename}:{warning.lineno}"

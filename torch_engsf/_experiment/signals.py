@@ -1,0 +1,55 @@
+"""SIGINT and SIGTERM, let through only where work can be dropped without harm."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any, Self
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal ended the run. As an interrupt, it also ends the sweep that the run is part of."""
+
+    def __init__(self, number: int = signal.SIGINT, message: str = "Stopped.") -> None:
+        super().__init__(number, message)
+        self.signal, self.message = number, message
+
+
+class Signals:
+    """While entered, a signal is held back until `interruptible` work."""
+
+    def __init__(self) -> None:
+        self._received: int | None = None
+        self._is_open = False
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._previous[number] = signal.signal(number, self._receive)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Raise `Stopped` as soon as there is a signal."""
+        self._is_open = True
+        try:
+            self._raise_if_received()
+            yield
+        finally:
+            self._is_open = False
+
+    def _receive(self, number: int, _: FrameType | None) -> None:
+        self._received = number
+        if self._is_open:
+            self._raise_if_received()
+
+    def _raise_if_received(self) -> None:
+        if self._received is not None:
+            self._is_open = False
+            raise Stopped(self._received)
