@@ -4,6 +4,7 @@ The names below are the whole public interface. Modules that start with an under
 """
 
 from torch_engsf._errors import FilterWarning, InputError
+from torch_engsf._files import Observations, merge_sensors, read_observations
 from torch_engsf._filters.engsf import EnGSF
 from torch_engsf._filters.enkf import EnKF
 from torch_engsf._filters.ensrf import EnSRF
@@ -54,6 +55,7 @@ __all__ = [
     "Map",
     "NumPyFunction",
     "Observation",
+    "Observations",
     "Positions",
     "Result",
     "Schedule",
@@ -63,6 +65,8 @@ __all__ = [
     "assimilate",
     "forecast",
     "initial_state",
+    "merge_sensors",
     "posterior_mixture",
+    "read_observations",
     "simulate",
 ]

@@ -70,7 +70,6 @@ class Prior:
         predicted: `R^(-1/2) (h(x) - h̄)`, `(batch, N, n)`.
         innovation: `R^(-1/2) (y - h̄)`, `(batch, 1, n)`.
         log_weights: `(batch, N)`.
-        bandwidth: `(batch,)`, as the previous update left it.
         dim: the state's size `m`.
         evidence: the cycle's time, keys and localisation.
     """
@@ -80,13 +79,17 @@ class Prior:
     predicted: Tensor
     innovation: Tensor
     log_weights: Tensor
-    bandwidth: Tensor
     dim: int
     evidence: Evidence
 
     @classmethod
     def of(
-        cls, members: Tensor, misfit: Misfit, state: State, evidence: Evidence, share: float = 1.0
+        cls,
+        members: Tensor,
+        misfit: Misfit,
+        state: State,
+        evidence: Evidence,
+        share: float | Tensor = 1.0,
     ) -> "Prior":
         """For `members` `(batch, N, M)`, and the likelihood raised to the power `share`."""
         weights = state.log_weights.exp()
@@ -98,7 +101,6 @@ class Prior:
             predicted=innovation - residuals,
             innovation=innovation,
             log_weights=state.log_weights,
-            bandwidth=state.bandwidth,
             dim=state.ensemble.shape[-1],
             evidence=evidence,
         )
@@ -121,7 +123,7 @@ class Posterior(NamedTuple):
         log_weights: `(batch, N)`. None keeps the prior's.
         moments: a mean and variance `(batch, 1, M)` better than the members' own, if any.
         ess: the effective sample size before resampling, `(batch,)`. None means N.
-        bandwidth: `(batch,)`, to report and to hand to the next update.
+        bandwidth: `(batch,)`, to report.
     """
 
     members: Tensor
@@ -154,7 +156,10 @@ class Filter(nn.Module, ABC):
         """Condition `prior` on its innovation. Inflation and bounds are applied afterwards."""
 
     def check(self, model: StateSpaceModel) -> None:
-        """Refuse a model that this filter cannot handle."""
+        """Refuse a model that this filter cannot handle, and settings that are out of range."""
+        for setting in self.children():
+            if isinstance(setting, _Setting):
+                setting.check()
 
     def start(
         self, model: StateSpaceModel, key: Tensor, members: int, time: Tensor, dtype: torch.dtype
@@ -182,6 +187,22 @@ def sample_gain(anomalies: Tensor, predicted: Tensor) -> Gain:
     return Gain(scale * anomalies, scale * predicted)
 
 
+class _Setting(Value):
+    def __init__(self, value: TensorLike, name: str, wanted: str, most: float | None) -> None:
+        super().__init__(value, name, ndim=0)
+        self._wanted = wanted if most is None else f"{wanted} and at most {most:g}"
+        self._most = torch.inf if most is None else most
+        self.check()
+
+    def check(self) -> None:
+        """Refuse a value out of range, which is also where an optimiser may leave it."""
+        if self.function is not None or self.tensor.is_meta:
+            return
+        if not ((self.tensor > 0) & (self.tensor <= self._most)).all():
+            hint = " Clamp it after each optimiser step." if self.tensor.requires_grad else ""
+            raise InputError(f"{self.name} is {self.tensor.tolist()}; give {self._wanted}.{hint}")
+
+
 def positive_setting(
     value: TensorLike, name: str, rules: tuple[str, ...] = (), most: float | None = None
 ) -> Value | None:
@@ -191,13 +212,7 @@ def positive_setting(
         return None
     if isinstance(value, str | bool) or value is None:
         raise InputError(f"{name} is {value!r}; give {wanted}.")
-    setting = Value(value, name, ndim=0)
-    if setting.function is None and not (
-        (setting.tensor > 0).all() and (most is None or (setting.tensor <= most).all())
-    ):
-        limit = "" if most is None else f" and at most {most:g}"
-        raise InputError(f"{name} is {setting.tensor.tolist()}; give {wanted}{limit}.")
-    return setting
+    return _Setting(value, name, wanted, most)
 
 
 def one_of(value: str, name: str, options: tuple[str, ...]) -> str:

@@ -1,30 +1,53 @@
 """The Gaussian sum filter that uses the model inside its update."""
 
+import math
+from functools import partial
+from typing import Literal
+
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.base import Evidence, Forecast, Inflation, Keys, Prior
+from torch_engsf._filters.base import Evidence, Forecast, Inflation, Posterior, Prior, sample_gain
 from torch_engsf._filters.local_engsf import LocalEnGSF
 from torch_engsf._filters.state import State
+from torch_engsf._maths.conditional_mean import conditional_mean
+from torch_engsf._maths.ensemble import members_adjacent, randomly_rotated
 from torch_engsf._maths.linalg import full_precision
-from torch_engsf._maths.random import split
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval
+from torch_engsf._models.values import TensorLike, whole_number
 
 
 class IteratedEnGSF(LocalEnGSF):
+    """Applies the likelihood in parts to the previous ensemble, and forecasts again after each.
+
+    Each part moves the mean to the local mixture's and shrinks the anomalies by a square root.
+
+    Args:
+        radius: the half-width of the Gaspari-Cohn taper; None for a global filter. It must cover
+            how far information travels in a cycle, so about twice `LocalEnGSF`'s suits it.
+        forecasts: the number of parts, and so of forecasts in a cycle.
+        bandwidth: as for `LocalEnGSF`; 1 gives an iterated square root filter.
+        inflation: multiplies the anomalies after each analysis, or `"adaptive"`, which also
+            brings back a run that has lost track.
+        block: the width of the cells whose variables share one local analysis.
+    """
+
     def __init__(
         self,
         radius: float | None = None,
         *,
-        forecasts: int = 3,
-        bandwidth: Inflation = "adaptive",
-        inflation: Inflation = 1.0,
+        forecasts: int = 4,
+        bandwidth: TensorLike | Literal["adaptive"] = "adaptive",
+        inflation: Inflation = "adaptive",
         block: float | None = None,
     ) -> None:
         super().__init__(radius, bandwidth=bandwidth, inflation=inflation, block=block)
-        self.shares = [1 / forecasts] * forecasts
-        self.forecasts = len(self.shares)
+        self.forecasts = whole_number(forecasts, "forecasts", least=1)
+        # Parts grow as the ensemble narrows and the model acts more linearly on it. The last is
+        # small, because no forecast follows that would put the members back on the attractor.
+        sizes = [*range(1, self.forecasts), 1]
+        self._shares = [size / sum(sizes) for size in sizes]
 
     def forecast(
         self, state: State, interval: Interval, evidence: Evidence | None, track: bool
@@ -35,31 +58,55 @@ class IteratedEnGSF(LocalEnGSF):
         noise = interval.draw_noise(state.ensemble)
         weights = state.log_weights.exp() if track else None
         first, means = interval.advance(state.ensemble, weights, noise)
-        # All that decides a forecast is updated, or the passes would not add up to Bayes' rule.
-        causes = torch.cat([state.ensemble, state.past, *(noise or [])], dim=-1)
-        ensemble = first
-        keys = split(evidence.keys.passes, 4 * (self.forecasts - 1)).unflatten(0, (-1, 4))
-        for share, key in zip(self.shares[:-1], keys, strict=True):
-            part = evidence._replace(keys=Keys(*key))
-            causes = evidence.compiler(IteratedEnGSF._revise)(
-                self, model, state, causes, ensemble, part, share
+        # The model noise is updated with the state, or the parts would not add up to Bayes' rule.
+        causes = torch.cat([x.mT for x in (state.ensemble, state.past, *(noise or []))], dim=-2).mT
+        ensemble, revise = first, evidence.compiler(_revise)
+        for share in self._shares[:-1]:
+            causes = revise(
+                self, model, state, causes, ensemble, evidence, causes.new_full((), share)
             )
             if noise is not None:
                 noise = list(causes[..., dim + lagged :].split(dim, dim=-1))
             ensemble, _ = interval.advance(model.clip(causes[..., :dim]), noise=noise)
-        return Forecast(ensemble, causes[..., dim : dim + lagged], means, first, self.shares[-1])
+        return Forecast(ensemble, causes[..., dim : dim + lagged], means, first, self._shares[-1])
 
-    def _revise(
-        self,
-        model: StateSpaceModel,
-        state: State,
-        causes: Tensor,
-        forecast: Tensor,
-        evidence: Evidence,
-        share: float,
-    ) -> Tensor:
-        misfit = model.observation.misfit(forecast, evidence.y, evidence.time)
-        with full_precision(causes.device):
-            prior = Prior.of(causes, misfit, state, evidence, share)
-            revised = prior.mean + self.update(prior).members
-        return torch.where(misfit.observed.any(-1, keepdim=True), revised, causes)
+    def update(self, prior: Prior) -> Posterior:
+        posterior = self._part(prior)
+        # Without it, square root updates leave a few outliers to carry all the variance.
+        return posterior._replace(
+            members=randomly_rotated(posterior.members, prior.evidence.keys.mixing)
+        )
+
+    def _part(self, prior: Prior) -> Posterior:
+        bandwidth = self._bandwidth(prior)
+        members = prior.map_domains(partial(_move, bandwidth=bandwidth.unsqueeze(-1)))
+        return Posterior(members, bandwidth=bandwidth.flatten().expand(len(members)))
+
+    def _narrowest(self, members: int) -> float:
+        # A part of the likelihood is weaker than the whole, and leaves less for kernels to resolve.
+        return math.sqrt(super()._narrowest(members))
+
+
+def _revise(
+    filter: IteratedEnGSF,
+    model: StateSpaceModel,
+    state: State,
+    causes: Tensor,
+    forecast: Tensor,
+    evidence: Evidence,
+    share: Tensor,
+) -> Tensor:
+    """Update `causes` `(batch, N, M)` by how the `forecast` that they led to misses `y`."""
+    misfit = model.observation.misfit(forecast, evidence.y, evidence.time)
+    with full_precision(causes.device):
+        prior = Prior.of(causes, misfit, state, evidence, share)
+        revised = prior.mean + filter._part(prior).members
+    return members_adjacent(torch.where(misfit.observed.any(-1, keepdim=True), revised, causes))
+
+
+def _move(a: Tensor, z: Tensor, innovation: Tensor, bandwidth: Tensor) -> Tensor:
+    members, observations = z.shape[-2:]
+    gain = sample_gain(a, z)
+    # The triangular root needs no eigenvectors, but exists only in observation space.
+    root = gain.serial_anomalies() if observations <= members else gain.symmetric_anomalies()
+    return conditional_mean(a, z, innovation, bandwidth) + math.sqrt(members - 1) * root

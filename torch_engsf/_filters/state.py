@@ -14,8 +14,14 @@ from torch_engsf._maths.ensemble import (
     unbiased_weights,
     weighted_mean,
 )
-from torch_engsf._maths.linalg import safe_sqrt
-from torch_engsf._models.values import TensorLike, as_finite_tensor, as_tensor, whole_number
+from torch_engsf._maths.linalg import full_precision, safe_sqrt
+from torch_engsf._models.values import (
+    TensorLike,
+    as_finite_tensor,
+    as_tensor,
+    read_time,
+    whole_number,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +34,6 @@ class State:
         seeds: `(batch,)`.
         failed_at: `(batch,)`, the cycle (from 0) in which a run blew up, or -1.
         inflation: `(batch,)`, what adaptive inflation has learnt.
-        bandwidth: `(batch,)`, what an adaptive bandwidth has learnt.
         past: `(batch, N, lag·m)`, a smoother's earlier ensembles, the latest first.
         time: when the ensemble holds.
         cycle: how many analyses have been made.
@@ -40,7 +45,6 @@ class State:
     seeds: Tensor
     failed_at: Tensor
     inflation: Tensor
-    bandwidth: Tensor
     past: Tensor
     time: float
     cycle: int = 0
@@ -57,7 +61,8 @@ class State:
             )
         members = members.reshape(-1, *members.shape[-2:])
         members = members.to(torch.promote_types(members.dtype, torch.float32))
-        return cls._fresh(members, run_seeds(seed, len(members), members.device), float(time))
+        seeds = run_seeds(seed, len(members), members.device)
+        return cls._fresh(members, seeds, read_time(time, "time"))
 
     @classmethod
     def _fresh(cls, ensemble: Tensor, seeds: Tensor, time: float) -> Self:
@@ -67,7 +72,6 @@ class State:
             seeds=seeds,
             failed_at=torch.full_like(seeds, -1),
             inflation=ensemble.new_ones(len(seeds)),
-            bandwidth=ensemble.new_ones(len(seeds)),
             past=ensemble.new_empty(*ensemble.shape[:2], 0),
             time=time,
         )
@@ -86,7 +90,8 @@ class State:
     def covariance(self) -> Tensor:
         """The members' covariance, `(batch, m, m)`."""
         anomalies = self.ensemble - self.mean.unsqueeze(-2)
-        return (unbiased_weights(self.log_weights.exp()) * anomalies).mT @ anomalies
+        with full_precision(anomalies.device):
+            return (unbiased_weights(self.log_weights.exp()) * anomalies).mT @ anomalies
 
     def with_ensemble(self, ensemble: TensorLike, time: float | None = None) -> Self:
         """This state with its members moved on by a model of your own, to `time` if given."""
@@ -97,7 +102,8 @@ class State:
                 f"{tuple(self.ensemble.shape)}, with the members in the same order."
             )
         members = members_adjacent(members.reshape(self.ensemble.shape))
-        return replace(self, ensemble=members, time=self.time if time is None else float(time))
+        time = self.time if time is None else read_time(time, "time")
+        return replace(self, ensemble=members, time=time)
 
     def detach(self) -> Self:
         """This state cut from its gradient's history, to train a long series window by window."""

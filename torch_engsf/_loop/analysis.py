@@ -22,7 +22,6 @@ class Outcome(NamedTuple):
     past: Tensor
     log_weights: Tensor
     inflation: Tensor
-    bandwidth: Tensor
     healthy: Tensor
     report: dict[str, Tensor]
 
@@ -92,7 +91,6 @@ def analysis(
         past=members_adjacent(if_healthy(updated[..., dim:])) if smoothing else state.past,
         log_weights=log_weights,
         inflation=if_observed(learnt_inflation, state.inflation),
-        bandwidth=if_observed(posterior.bandwidth, state.bandwidth),
         healthy=healthy,
         report={name: if_healthy(value) for name, value in report.items()},
     )
@@ -116,8 +114,8 @@ def _inflation(filter: Filter, state: State, prior: Prior) -> tuple[Tensor | Non
     """What adaptation has learnt `(batch,)`, if any, and the inflation `(batch or 1, 1, 1)`."""
     if filter.inflation is not None:
         return None, filter.inflation.per_run(prior.evidence.time, prior.anomalies)
-    learnt = adapt_inflation(state.inflation, prior)
-    return learnt, learnt.reshape(-1, 1, 1)
+    learnt, inflation = adapt_inflation(state.inflation, prior)
+    return learnt, inflation.reshape(-1, 1, 1)
 
 
 def _inflation_factor(

@@ -100,7 +100,7 @@ def assimilate(
 
     last, record = scan(recorded_cycle, state, len(times), checkpoint_every, Recorder.SUMMED)
     result = Result(times, last, recorder.history(record, last))
-    warn_of_blow_ups(last, since=state.cycle)
+    warn_of_blow_ups(last, since=state)
     warn_of_collapse(filter, last, result.ess)
     return result
 

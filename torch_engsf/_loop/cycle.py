@@ -95,7 +95,6 @@ class Cycle:
             past=outcome.past,
             log_weights=outcome.log_weights,
             inflation=outcome.inflation,
-            bandwidth=outcome.bandwidth,
             failed_at=state.failed_at.masked_fill(newly_failed, state.cycle),
             cycle=state.cycle + 1,
         )

@@ -10,9 +10,12 @@ from torch_engsf._filters.base import Filter
 from torch_engsf._filters.state import State
 
 
-def warn_of_blow_ups(state: State, since: int) -> None:
-    """Warn of the runs that failed in cycle `since` or later."""
-    failed = state.failed_at >= since
+def warn_of_blow_ups(state: State, since: int | State) -> None:
+    """Warn of the runs that failed in cycle `since` or later, or after the state `since`."""
+    if isinstance(since, State):
+        failed = state.failed_at != since.failed_at
+    else:
+        failed = state.failed_at >= since
     if not failed.is_meta and failed.any():
         seeds, cycles = state.seeds[failed].tolist(), state.failed_at[failed].tolist()
         cases = [f"seed {s} in cycle {c}" for s, c in zip(seeds, cycles, strict=True)]

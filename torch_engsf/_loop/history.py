@@ -37,6 +37,8 @@ class Recorder:
     def __init__(
         self, filter: Filter, keep: Collection[str], truth: Tensor | None, lag: int
     ) -> None:
+        if not isinstance(keep, Collection):
+            raise InputError(f"keep is {keep!r}; give names such as ('mean', 'std'), or ().")
         self.keep = {keep} if isinstance(keep, str) else set(keep)
         self._filter, self._truth, self._lag = filter, truth, lag
 

@@ -1,9 +1,7 @@
 """Checks on what users pass, made before any work."""
 
 import itertools
-import math
 from collections.abc import Iterable
-from numbers import Real
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +12,7 @@ from torch_engsf._filters.state import State
 from torch_engsf._models.state_space import StateSpaceModel, values_per_run
 from torch_engsf._models.stepping import time_tensor
 from torch_engsf._models.values import TensorLike, as_finite_tensor, as_tensor, whole_number
+from torch_engsf._models.values import read_time as read_time
 
 
 def check_kinds(model: object, filter: object) -> None:
@@ -24,14 +23,6 @@ def check_kinds(model: object, filter: object) -> None:
     ):
         if not isinstance(value, kind):
             raise InputError(f"{name} is a {type(value).__name__}; give {example}.")
-
-
-def read_time(time: float | Tensor, name: str) -> float:
-    """One finite time."""
-    value = time.item() if isinstance(time, Tensor) and time.numel() == 1 else time
-    if not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} is {time!r}; give one finite number.")
-    return float(value)
 
 
 def read_times(times: TensorLike, start: float) -> Tensor:
@@ -133,6 +124,12 @@ def check_state(model: StateSpaceModel, filter: Filter, state: State) -> None:
         raise InputError(
             f"The state has {state.ensemble.shape[-1]} variables but the model has "
             f"{model.prior.dim}; give a state of this model."
+        )
+    members, dim = state.ensemble.shape[-2:]
+    if filter.is_exact and members != 2 * (dim + state.past.shape[-1]):
+        raise InputError(
+            f"{type(filter).__name__} cannot carry on from a sample of {members} members. Start "
+            "it from the prior Gaussian(state.mean, state.covariance), with start=state.time."
         )
     log_weights = state.log_weights.detach()
     if not (filter.uses_weights or log_weights.is_meta) and (log_weights.std(-1) > 1e-4).any():

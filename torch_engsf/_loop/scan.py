@@ -34,7 +34,7 @@ def scan(
         joined = {name: torch.cat([r[name] for r in records], dim=1) for name in records[0]}
         return {n: v.sum(1, keepdim=True) if n in summed else v for n, v in joined.items()}
 
-    def run_block(state: State, indices: range) -> tuple[State, Record]:
+    def run_block(state: State, indices: range, *_: Tensor) -> tuple[State, Record]:
         records = []
         for index in indices:
             state, record = cycle(state, index)
@@ -45,7 +45,8 @@ def scan(
     for first in range(0, count, size):
         indices = range(first, min(first + size, count))
         if checkpoint_every and torch.is_grad_enabled():
-            state, block = checkpoint(run_block, state, indices, use_reentrant=False)
+            # Only a bare tensor tells it whose generator to rewind, for a network's dropout.
+            state, block = checkpoint(run_block, state, indices, state.seeds, use_reentrant=False)
         else:
             state, block = run_block(state, indices)
         blocks.append(block)

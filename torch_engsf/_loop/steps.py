@@ -51,8 +51,9 @@ def forecast(model: StateSpaceModel, filter: Filter, state: State, time: float) 
     inputs.check_forecasts(model, state, times)
     moved, _ = Cycle(model, filter, state).forecast(state, times.item())
     blew_up = ~moved.ensemble.isfinite().all(-1).all(-1) & (state.failed_at < 0)
-    warn_of_blow_ups(replace(moved, failed_at=torch.where(blew_up, state.cycle, -1)), state.cycle)
-    return replace(moved, failed_at=state.failed_at.masked_fill(blew_up, state.cycle))
+    moved = replace(moved, failed_at=state.failed_at.masked_fill(blew_up, state.cycle))
+    warn_of_blow_ups(moved, since=state)
+    return moved
 
 
 def analyse(
@@ -69,7 +70,7 @@ def analyse(
             "state= and one time, or use LocalEnGSF."
         )
     analysed, record = cycle.analyse(state, Forecast(state.ensemble, state.past), evidence)
-    warn_of_blow_ups(analysed, since=state.cycle)
+    warn_of_blow_ups(analysed, since=state)
     warn_of_collapse(filter, analysed, record["ess"])
     return analysed, Analysis(*(record[name].squeeze(1) for name in Analysis._fields))
 

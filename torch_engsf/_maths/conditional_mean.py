@@ -1,4 +1,9 @@
-"""The conditional mean of a kernel mixture, computed as attention."""
+"""The conditional mean of a kernel mixture that keeps the ensemble's variance.
+
+`M(u) = Σ_j w_j(u) [√(1-β) a_j + K (u - √(1-β) z_j)]`, derived under "The methods" in the manual.
+The anomalies `a` are `(batch, D, N, v)`, the whitened predicted observations `z` are
+`(batch, D, N, k)`, both centred, and the bandwidth `β` in (0, 1] is `(batch or 1, 1, 1, 1)`.
+"""
 
 import torch
 from torch import Tensor
@@ -8,25 +13,27 @@ from torch_engsf._maths.gain import Gain
 from torch_engsf._maths.linalg import safe_sqrt
 
 
-def conditional_mean(anomalies: Tensor, predicted: Tensor, at: Tensor, bandwidth: Tensor) -> Tensor:
-    """`M(u) = Σ_j w_j(u) [√(1-β) a_j + K (u - √(1-β) z_j)]`; see "The methods" in the manual.
+def conditional_mean(a: Tensor, z: Tensor, u: Tensor, bandwidth: Tensor) -> Tensor:
+    """`M(u)` at one point: `(batch, D, 1, k)` -> `(batch, D, 1, v)`."""
+    gain, shrink = _kernels(a, z, bandwidth)
+    weights = shrink * gain.log_density(u - shrink * z).softmax(-1).unsqueeze(-1)
+    return (weights * a).sum(-2, keepdim=True) + gain(u - (weights * z).sum(-2, keepdim=True))
 
-    Args:
-        anomalies: `a`, `(batch, D, N, v)`, centred.
-        predicted: `z`, `(batch, D, N, k)`, centred and whitened.
-        at: `u`, `(batch, D, N + 1, k)`. Row `i` leaves kernel `i` out; the last row uses all.
-        bandwidth: `β` in (0, 1], which broadcasts to `(batch, 1, 1, 1)`.
 
-    Returns:
-        `(batch, D, N + 1, v)`.
+def leave_one_out_means(a: Tensor, z: Tensor, u: Tensor, bandwidth: Tensor) -> Tensor:
+    """`M(u)` at N + 1 points, as attention: `(batch, D, N + 1, k)` -> `(batch, D, N + 1, v)`.
+
+    Row `i` leaves kernel `i` out; the last row uses all.
     """
-    scale = (bandwidth / (anomalies.shape[-2] - 1)).sqrt()
-    shrink = safe_sqrt(1 - bandwidth)
-    gain = Gain(scale * anomalies, scale * predicted)
-    offsets = _kernel_average(
-        gain.whiten(at), shrink * gain.whiten(predicted), anomalies - gain(predicted)
-    )
-    return gain(at) + shrink * offsets
+    gain, shrink = _kernels(a, z, bandwidth)
+    offsets = _kernel_average(gain.whiten(u), shrink * gain.whiten(z), a - gain(z))
+    return gain(u) + shrink * offsets
+
+
+def _kernels(a: Tensor, z: Tensor, bandwidth: Tensor) -> tuple[Gain, Tensor]:
+    """The gain of a kernel, and the factor that draws the centres in to make room for it."""
+    scale = (bandwidth / (a.shape[-2] - 1)).sqrt()
+    return Gain(scale * a, scale * z), safe_sqrt(1 - bandwidth)
 
 
 def _kernel_average(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:

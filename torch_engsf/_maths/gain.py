@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_engsf._maths.linalg import cholesky, identity_like, matmul, solve_lower, symmetric_root
+from torch_engsf._maths.linalg import (
+    cholesky,
+    identity_like,
+    matmul,
+    solve_lower,
+    solve_upper,
+    symmetric_root,
+)
 
 
 class Gain:
@@ -68,9 +75,8 @@ class Gain:
         if not self._in_observation_space:
             return matmul(root @ self._whitener.mT, self._whitener @ self._anomalies)
         # The same matrix is I - Z (S + √S)⁻¹ Zᵀ, which needs no N×N root.
-        reduced_gain = torch.cholesky_solve(
-            self._factor @ self._whitened_cross, cholesky(self._system + root)
-        )
+        shifted, cross = cholesky(self._system + root), self._factor @ self._whitened_cross
+        reduced_gain = solve_upper(shifted.mT, solve_lower(shifted, cross))
         return self._anomalies - matmul(self._predicted, reduced_gain)
 
     def serial_anomalies(self) -> Tensor:
@@ -79,5 +85,5 @@ class Gain:
         Andrews' (1968) triangular square root equals that loop, and needs one solve.
         """
         shifted = self._factor + identity_like(self._factor)
-        reduced_gain = self._whitener.mT @ solve_lower(shifted, self._factor @ self._whitened_cross)
+        reduced_gain = solve_upper(shifted.mT, self._whitened_cross)
         return self._anomalies - matmul(self._predicted, reduced_gain)

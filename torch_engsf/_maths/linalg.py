@@ -36,6 +36,12 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     return solution
 
 
+def solve_upper(factor: Tensor, right: Tensor) -> Tensor:
+    """`factor⁻¹ right` for upper triangular `(..., k, k)` and `(..., k, q)`."""
+    solution: Tensor = torch.linalg.solve_triangular(factor, right, upper=True)
+    return solution
+
+
 def symmetric_root(matrix: Tensor, tolerance: float = 0.0) -> Tensor:
     """The symmetric square roots of positive semi-definite `(..., k, k)`.
 
@@ -78,7 +84,8 @@ class _SymmetricRoot(torch.autograd.Function):
         values, vectors = torch.linalg.eigh(matrix)
         roots = torch.where(values > tolerance * values[..., -1:], values, 0.0).sqrt()
         ctx.save_for_backward(roots, vectors)
-        root: Tensor = (vectors * roots.unsqueeze(-2)) @ vectors.mT
+        with full_precision(matrix.device):
+            root: Tensor = (vectors * roots.unsqueeze(-2)) @ vectors.mT
         return root
 
     @staticmethod

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_engsf._maths.linalg import full_precision
+
 QUANTILE_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
@@ -37,7 +39,7 @@ class EmpiricalMarginals:
     def quantiles(self) -> Tensor:
         """`(batch, m, len(QUANTILE_LEVELS))`, interpolated between members."""
         midpoints = self._midpoints.expand_as(self._sorted).contiguous()
-        levels = midpoints.new_tensor(QUANTILE_LEVELS).repeat(*midpoints.shape[:-1], 1)
+        levels = _levels(midpoints).repeat(*midpoints.shape[:-1], 1)
         above = torch.searchsorted(midpoints, levels).clamp(1, midpoints.shape[-1] - 1)
         low, high = midpoints.gather(-1, above - 1), midpoints.gather(-1, above)
         share = ((levels - low) / (high - low)).nan_to_num().clamp(0, 1)
@@ -45,7 +47,8 @@ class EmpiricalMarginals:
 
     @staticmethod
     def _sum(values: Tensor, weights: Tensor) -> Tensor:
-        return values @ weights if weights.ndim == 1 else (values * weights).sum(-1)
+        with full_precision(values.device):
+            return values @ weights if weights.ndim == 1 else (values * weights).sum(-1)
 
 
 class GaussianMarginals:
@@ -64,8 +67,13 @@ class GaussianMarginals:
 
     def quantiles(self) -> Tensor:
         """`(batch, m, len(QUANTILE_LEVELS))`."""
-        z: Tensor = torch.special.ndtri(self._mean.new_tensor(QUANTILE_LEVELS))
+        z: Tensor = torch.special.ndtri(_levels(self._mean))
         return self._mean.unsqueeze(-1) + self._std.unsqueeze(-1) * z
+
+
+def _levels(like: Tensor) -> Tensor:
+    # Filled on the device: a copy from the host would wait for it in every cycle.
+    return torch.cat([like.new_full((1,), level) for level in QUANTILE_LEVELS])
 
 
 def _sorted(values: Tensor) -> Tensor:

@@ -56,16 +56,7 @@ class Covariance(Value):
         """Refuse a value at any of `times` `(T,)` that does not suit vectors `(batch, N, d)`."""
         batch, _, size = like.shape
         shape = self(times[0], like).shape
-        if (
-            len(shape) > 3
-            or shape[-1:] not in [(), (1,), (size,)]
-            or shape[:-2]
-            not in [
-                (),
-                (1,),
-                (batch,),
-            ]
-        ):
+        if shape[-1:] not in [(), (1,), (size,)] or shape[:-2] not in [(), (1,), (batch,)]:
             raise InputError(
                 f"{self.name} has shape {tuple(shape)}, but there are {size} components and "
                 f"{batch} runs; give a number, ({size},), ({size}, {size}), or for each run "

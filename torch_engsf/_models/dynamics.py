@@ -10,7 +10,7 @@ from torch_engsf._maths.linalg import full_precision, matmul
 from torch_engsf._models.covariance import Covariance
 from torch_engsf._models.functions import StateFunction, evaluate
 from torch_engsf._models.positions import Positions
-from torch_engsf._models.values import TimeVarying, Value, positive_number
+from torch_engsf._models.values import TimeVarying, Value, positive_number, require_function
 
 
 class Dynamics(nn.Module, ABC):
@@ -71,7 +71,7 @@ class Map(Dynamics):
 
     def __init__(self, fn: StateFunction, noise: TimeVarying = 0.0, dt: float = 1.0) -> None:
         super().__init__(dt, noise)
-        self.fn = _require_callable(fn)
+        self.fn = require_function(fn, "The map", "x", "t")
 
     def forward(self, x: Tensor, time: Tensor, length: Tensor) -> Tensor:
         return evaluate(self.fn, x, time, "The map", same_size=True)
@@ -160,13 +160,7 @@ class ODE(Flow):
 
     def __init__(self, fn: StateFunction, dt: float, noise: TimeVarying = 0.0) -> None:
         super().__init__(dt, noise)
-        self.fn = _require_callable(fn)
+        self.fn = require_function(fn, "The ODE's function", "x", "t")
 
     def tendency(self, x: Tensor, time: Tensor) -> Tensor:
         return evaluate(self.fn, x, time, "The ODE's function", same_size=True)
-
-
-def _require_callable(fn: StateFunction) -> StateFunction:
-    if not callable(fn):
-        raise InputError(f"fn is a {type(fn).__name__}; give a function or module fn(x, t).")
-    return fn

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_engsf._errors import InputError
+from torch_engsf._models.values import as_tensor, require_function
 
 StateFunction: TypeAlias = Callable[[Tensor, Tensor], Any]
 
@@ -20,7 +21,7 @@ class NumPyFunction:
     """
 
     def __init__(self, fn: Callable[[Any, float], Any]) -> None:
-        self.fn = fn
+        self.fn = require_function(fn, "The NumPy function", "x", "t")
 
     def __call__(self, x: Tensor, time: Tensor) -> Tensor:
         call = torch.compiler.disable(self._call) if torch.compiler.is_compiling() else self._call
@@ -33,7 +34,8 @@ class NumPyFunction:
                 "No gradient can flow through a NumPyFunction. Write the function in torch, "
                 "or run under torch.no_grad()."
             )
-        return torch.from_numpy(np.array(self.fn(x.cpu().numpy().copy(), float(time)))).to(x)
+        result = self.fn(x.cpu().numpy().copy(), float(time))
+        return as_tensor(result, "What the NumPy function returns").to(x)
 
 
 def evaluate(fn: StateFunction, x: Tensor, time: Tensor, name: str, same_size: bool) -> Tensor:

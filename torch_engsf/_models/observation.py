@@ -13,7 +13,14 @@ from torch_engsf._maths.localisation import Array
 from torch_engsf._models.covariance import Covariance, is_dense
 from torch_engsf._models.functions import StateFunction, evaluate
 from torch_engsf._models.positions import as_coordinates
-from torch_engsf._models.values import Schedule, TensorLike, TimeVarying, Value, as_finite_tensor
+from torch_engsf._models.values import (
+    Schedule,
+    TensorLike,
+    TimeVarying,
+    Value,
+    as_finite_tensor,
+    require_function,
+)
 
 
 class Misfit(NamedTuple):
@@ -72,7 +79,7 @@ class Observation(nn.Module):
         if isinstance(operator, Schedule):
             self.matrix = Value(operator, "The observation matrix", ndim=2)
         elif callable(operator):
-            self.function = operator
+            self.function = require_function(operator, "The observation operator", "x", "t")
         elif operator is not None:
             self._set_array_operator(operator)
 
@@ -170,4 +177,4 @@ def _periods(period: TensorLike) -> Tensor:
     periods = as_finite_tensor(period, "period")
     if (periods < 0).any():
         raise InputError("period is negative; give a length, or 0 for what is not an angle.")
-    return periods
+    return periods.clone()

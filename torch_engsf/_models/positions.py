@@ -42,6 +42,8 @@ class Positions:
         parameters: int = 0,
     ) -> "Positions":
         """A grid flattened in row-major order, then `parameters` without a position."""
+        if np.ndim(shape) != 1 or len(shape) == 0:
+            raise InputError(f"shape is {shape!r}; give a size for each axis, such as (32, 32).")
         shape = [whole_number(size, "A grid's size", least=1) for size in shape]
         spacing = positive_number(spacing, "spacing")
         cells = np.indices(shape).reshape(len(shape), -1).T * spacing

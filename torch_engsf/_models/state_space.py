@@ -99,7 +99,8 @@ class StateSpaceModel(nn.Module):
             upper = as_tensor(torch.inf if bounds[1] is None else bounds[1], "The upper bound")
             if not {lower.shape, upper.shape} <= {(), (self.prior.dim,)}:
                 raise InputError(f"Give each bound as a number, ({self.prior.dim},) or None.")
-            if not (lower <= upper).all():
+            lower, upper = lower.clone(), upper.clone()
+            if not (lower.cpu() <= upper.cpu()).all():
                 raise InputError("A lower bound is NaN or above its upper; give (lower, upper).")
         self.register_buffer("lower", lower)
         self.register_buffer("upper", upper)

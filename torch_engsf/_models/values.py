@@ -1,9 +1,10 @@
 """How models hold the numbers that users give them."""
 
+import inspect
 import math
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch_engsf._errors import InputError
 
 TensorLike: TypeAlias = Tensor | ArrayLike
 TimeVarying: TypeAlias = TensorLike | Callable[[Tensor], TensorLike]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -51,6 +53,35 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def read_time(time: float | Tensor, name: str) -> float:
+    """One finite time."""
+    value = time.item() if isinstance(time, Tensor) and time.numel() == 1 else time
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {time!r}; give one finite number.")
+    return float(value)
+
+
+def require_function(function: Function, name: str, *arguments: str) -> Function:
+    """`function`, if it can be called with as many arguments as are named."""
+    call = f"fn({', '.join(arguments)})"
+    if not callable(function):
+        raise InputError(f"{name} is a {type(function).__name__}; give a function {call}.")
+    if isinstance(function, type):
+        raise InputError(f"{name} is the class {function.__name__}; give an instance of it.")
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+    except (TypeError, ValueError):  # built-in functions do not say
+        return function
+    try:
+        signature.bind(*arguments)
+    except TypeError as error:
+        raise InputError(
+            f"{name} is called as {call}, which fails: {error}. Wrap it in a function or a "
+            "module that takes exactly these arguments."
+        ) from None
+    return function
+
+
 def whole_number(value: Any, name: str, least: int) -> int:
     """`value` as an int, if it is one of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -78,7 +109,7 @@ class Value(nn.Module):
     def __init__(self, value: TimeVarying, name: str, ndim: int) -> None:
         super().__init__()
         self.name, self.ndim = name, ndim
-        self.function = value if callable(value) else None
+        self.function = require_function(value, name, "t") if callable(value) else None
         self.tensor: Tensor
         if callable(value):
             return
@@ -92,8 +123,8 @@ class Value(nn.Module):
 
     def forward(self, time: Tensor, like: Tensor) -> Tensor:
         """The value at `time`, with the dtype and device of `like`."""
-        if self.function is None:
-            return self.tensor.to(like)
+        if self.function is None:  # a number left on the host must not make the GPU wait
+            return self.tensor.to(like, non_blocking=like.is_cuda)
         return torch.as_tensor(self.function(time), dtype=like.dtype, device=like.device)
 
     def per_run(self, time: Tensor, like: Tensor) -> Tensor:
@@ -137,13 +168,23 @@ class Schedule(nn.Module):
             )
         if (times.diff() <= 0).any():
             raise InputError("A schedule's times must increase; sort them and drop repeats.")
-        # A step that starts a rounding error before a change belongs after it.
-        self._slack = 1e-3 * times.diff().min().item() if len(times) > 1 else 0.0
+        # A step that starts a rounding error (of float32) before a change belongs after it.
+        shortest = times.diff().min().item() if len(times) > 1 else 0.0
+        self._slack = min(1e-3 * shortest, 2.4e-7 * times.abs().max().item())
         self._origin = times[0].item()
         self.register_buffer("times", times - self._origin)  # small, so it survives `.float()`
         hold(self, "values", values)
 
     def forward(self, time: Tensor) -> Tensor:
         """The value `(...)` at the 0-d `time`."""
-        passed = (self.times[1:] <= time - self._origin + self._slack).sum()
-        return self.values.index_select(0, passed.unsqueeze(0)).squeeze(0)
+        changes, values = self.times[1:].to(time.device), self.values.to(time.device)
+        passed = (changes <= time - self._origin + self._slack).sum()
+        return values.index_select(0, passed.unsqueeze(0)).squeeze(0)
+
+    def get_extra_state(self) -> Tensor:
+        """What `state_dict` needs beside the buffers, to place the times."""
+        return torch.tensor([self._origin, self._slack], dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Restore it."""
+        self._origin, self._slack = state.tolist()
