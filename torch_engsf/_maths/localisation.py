@@ -133,7 +133,12 @@ class Reach:
 
     def __call__(self, points: Array, targets: Array) -> Neighbours:
         """The `targets` `(n, axes)` near each of `points` `(p, axes)`; NaN is near everything."""
-        return self.to_tensors(*self.search(points, targets))
+        indices, taper = self.search(points, targets)
+        # A triangular square root depends on the targets' order, so all domains must share one.
+        order = np.argsort(indices, axis=1)
+        return self.to_tensors(
+            np.take_along_axis(indices, order, 1), np.take_along_axis(taper, order, 1)
+        )
 
     def search(self, points: Array, targets: Array) -> tuple[NDArray[np.int64], Array]:
         """Indices and tapers `(p, k)`, nearest first."""
