@@ -1,0 +1,187 @@
+"""What can be proved about running on a GPU without one."""
+
+import numpy as np
+import pytest
+import torch
+from exact_kalman import DENSE, VARYING
+from library_cases import (
+    FILTERS,
+    GLOBAL_FILTERS,
+    assert_close,
+    every_ensemble_filter,
+    linear_model,
+    make_filter,
+    ring_model,
+)
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torch_engsf as te
+from torch_engsf._loop.cycle import Cycle
+from torch_engsf._loop.history import Recorder
+from torch_engsf._loop.result import KEEPABLE
+from torch_engsf._loop.steps import with_lag
+from torch_engsf._maths.resampling import SCHEMES
+
+# On CUDA these read a status or a size back, although they run on `meta` without complaint.
+WAITING = {
+    "_linalg_check_errors",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "cholesky_inverse",
+    "cholesky_solve",
+    "linalg_eig",
+    "linalg_lstsq",
+    "linalg_matrix_exp",
+    "linalg_pinv",
+    "multinomial",
+}
+WAITS = {
+    te.ETKF: {"_linalg_eigh"},
+    te.LETKF: {"_linalg_eigh"},
+    te.Kalman: {"_linalg_eigh"},
+}
+
+
+class Operations(TorchDispatchMode):
+    """Lists the operations that compute something."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.largest = [], 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            self.names.append(func.overloadpacket.__name__)
+            sizes = [x.numel() for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
+            self.largest = max([self.largest, *sizes])
+        return result
+
+
+class OnMetaOnly(Operations):
+    """Refuses host tensors, and thereby copies in either direction."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert func is not torch.ops.aten._local_scalar_dense.default, "a value is read back"
+        result = super().__torch_dispatch__(func, types, args, kwargs)
+        for tensor in tree_leaves((args, kwargs, result)):
+            if isinstance(tensor, torch.Tensor):
+                assert tensor.is_meta, f"{func} meets a tensor on {tensor.device}"
+        return result
+
+
+class NoUploads(TorchFunctionMode):
+    """Refuses tensors made from Python data, which on `meta` never reach the dispatcher."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func in (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor):
+            data = args[func is torch.Tensor.new_tensor]
+            assert isinstance(data, torch.Tensor), f"{data} is copied from the host"
+        return func(*args, **(kwargs or {}))
+
+
+def second_cycle(model, filter, mode, batch=2, members=10):
+    """The operations of a cycle with smoothing and every score, once its caches are filled."""
+    state = with_lag(filter, te.initial_state(model, filter, members=members, batch=batch), 1)
+    time = state.ensemble.new_zeros((), dtype=torch.float64)
+    y = model.observation(state.ensemble, time)[:, 0]
+    cycle = Cycle(model, filter, state, wanted=KEEPABLE)
+    recorder = Recorder(filter, KEEPABLE, state.mean.unsqueeze(0), lag=1)
+    state, _ = cycle(state, model.dynamics.dt, y)
+    with NoUploads(), mode:
+        recorder.record(*cycle(state, 3 * model.dynamics.dt, y), 0)
+    return mode.names
+
+
+def waits(model, filter, **sizes):
+    return WAITING.intersection(second_cycle(model, filter.to("meta"), OnMetaOnly(), **sizes))
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: x.sum().item(),
+        lambda x: x @ torch.ones(2),
+        lambda x: x * torch.tensor(2.0),
+        lambda x: x.new_tensor([1.0]),
+    ],
+)
+def test_the_guards_catch_mistakes(mistake):
+    with pytest.raises((AssertionError, RuntimeError)), NoUploads(), OnMetaOnly():
+        mistake(torch.ones(2, device="meta"))
+
+
+@every_ensemble_filter
+@pytest.mark.parametrize("members", [3, 10], ids=["ensemble space", "observation space"])
+def test_a_lorenz_cycle_stays_on_the_device(name, members):
+    filter = make_filter(name, "meta", inflation="adaptive")
+    model = ring_model("meta", dtype=torch.float32)
+    expected = WAITS if members == 10 else WAITS | {te.IteratedEnGSF: {"_linalg_eigh"}}
+    assert waits(model, filter, members=members) == expected.get(type(filter), set())
+
+
+@pytest.mark.parametrize("name", GLOBAL_FILTERS)
+def test_a_cycle_with_dense_noise_stays_on_the_device(name):
+    filter = make_filter(name, "meta")
+    assert waits(linear_model(DENSE, "meta"), filter) == WAITS.get(type(filter), set())
+
+
+@pytest.mark.parametrize(
+    ("filter", "expected"),
+    [
+        *((te.SIR(resampling=scheme, threshold=0.5), set()) for scheme in SCHEMES),
+        (te.SIR(jitter=0.5), {"_linalg_eigh"}),
+        (te.EnSRF(rotate=True), set()),
+        (te.EnKF(radius=2.0, block=3.0), set()),
+    ],
+)
+def test_options_stay_on_the_device(filter, expected):
+    assert waits(ring_model("meta", dim=4), filter) == expected
+
+
+def test_only_a_dense_model_noise_that_varies_needs_a_root_at_each_step():
+    assert waits(linear_model(VARYING, "meta"), te.EnKF()) == {"_linalg_eigh"}
+
+
+def test_bounds_and_angles_stay_on_the_device():
+    observation = te.Observation(lambda x, t: x * t, period=[6.0, 0.0, 0.0])
+    prior = te.Gaussian(np.zeros(3), 1.0)
+    model = te.StateSpaceModel(te.Lorenz63(noise=1.0), observation, prior, bounds=(None, 50))
+    assert waits(model.to("meta"), te.EnGSF()) == set()
+
+
+@pytest.mark.parametrize("name", ["engsf", "letkf-localised", "kalman"])
+def test_a_model_on_the_host_follows_the_observations_to_their_device(name):
+    y = torch.zeros(2, 2, device="meta")
+    result = te.assimilate(linear_model(VARYING, "cpu"), make_filter(name, "cpu"), y, [0.5, 1])
+    assert result.mean.is_meta
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_operations_do_not_multiply_with_runs_or_members(name, device):
+    model, filter = linear_model(VARYING, device), make_filter(name, device)
+    small = second_cycle(model, filter, Operations(), batch=2, members=12)
+    large = second_cycle(model, filter, Operations(), batch=7, members=50)
+    assert 100 < len(large) <= len(small)
+
+
+@every_ensemble_filter
+def test_no_array_grows_with_the_square_of_the_state(name, device):
+    settings = {"radius": 2.0} if make_filter(name, device).radius else {}
+    filter, small, large = make_filter(name, device, **settings), Operations(), Operations()
+    second_cycle(ring_model(device, dim=40), filter, small, batch=1, members=3)
+    second_cycle(ring_model(device, dim=160), filter, large, batch=1, members=3)
+    assert large.largest <= 4 * small.largest
+
+
+@pytest.mark.parametrize("name", ["engsf", "enkf", "local_engsf-localised"])
+def test_a_whole_cycle_traces_as_one_graph(name, device):
+    model, filter = ring_model(device), make_filter(name, device)
+    state = te.initial_state(model, filter, members=10, batch=2)
+    cycle, y = Cycle(model, filter, state), te.simulate(model, [0.05], batch=2)[1][:, 0]
+    traced = torch.compile(lambda y: cycle(state, 0.05, y), fullgraph=True, backend="eager")
+    (after, record), (expected_after, expected) = traced(y), cycle(state, 0.05, y)
+    assert_close(after.ensemble, expected_after.ensemble)
+    torch.testing.assert_close(record, expected)
