@@ -31,8 +31,9 @@ class Carry(NamedTuple):
                 name: torch.from_numpy(value[runs].copy()) if value.ndim else value.item()
                 for name, value in stored.items()
             }
-            # Rounding depends on the layout in memory.
-            return State(**values | {n: members_adjacent(values[n]) for n in ("ensemble", "past")})
+            for name in ("ensemble", "past"):  # rounding depends on the layout in memory
+                values[name] = members_adjacent(values[name])
+            return State(**values)
 
         return cls(restore("filter"), restore("truth") if "truth.time" in arrays else None)
 

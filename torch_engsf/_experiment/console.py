@@ -70,7 +70,8 @@ class Console:
         if len(failed) < runs:
             lines.append(f"{'survivors only' if failed else '':<16}{'mean':>12}{'stderr':>12}")
             for name in _IN_TABLE:
-                if name in summary["metrics"]:
+                is_meaningless = name == "ess" and self._experiment.filter.is_exact
+                if name in summary["metrics"] and not is_meaningless:
                     metric = summary["metrics"][name]
                     mean, stderr = metric[f"{prefix}mean"], metric[f"{prefix}stderr"]
                     digits = ".2f" if name == "log_likelihood" else "#.4g"

@@ -48,6 +48,8 @@ def _describe(error: BaseException) -> str:
         return f"There is no {group}={name}. Choose from {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}. Write KEY=VALUE, or KEY='\"A, B\"' for any text."
+    if clash := re.match("In 'experiment/(.+?)'.*Cannot merge", text, re.DOTALL):
+        return f"experiment={clash[1]} does not fit the chosen model. Leave out model=."
     if isinstance(error, OmegaConfBaseException):
         return f"{error.full_key or 'The config'}: {text.splitlines()[0]}"
     if isinstance(error, HydraException) and (key := re.match("Could not override '(.+?)'", text)):

@@ -106,7 +106,7 @@ def build(config: Config) -> Experiment:
     allow_imports_from(config["import_from"])
     model = _on(device, _make_kind(config, "model", StateSpaceModel))
     model.prior.to(dtype)  # the rest follows the ensemble, and schedules keep exact times
-    filter = _on(device, _make_kind(config, "filter", Filter))
+    filter = _on(device, _make_kind(config, "filter", Filter))  # type: ignore[type-abstract]
     filter.check(model)
     if config["variables"] is not None and len(config["variables"]) != model.prior.dim:
         raise InputError(

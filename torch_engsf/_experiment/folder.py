@@ -43,16 +43,20 @@ class RunFolder:
         return config
 
     def summary(self) -> dict[str, Any]:
-        """The content of `summary.json`."""
-        self._require_finished()
+        """The content of `summary.json`, once the run is finished."""
+        if not self.summary_file.is_file():
+            self.config()
+            raise self._unfinished()
         with reading(self.summary_file):
             summary: dict[str, Any] = json.loads(self.summary_file.read_text("utf-8"))
             check_format(summary["format"], self.summary_file)
+            if summary["cycles"] != self.config()["cycles"]:  # it is being extended
+                raise self._unfinished()
         return summary
 
     def results(self, *names: str) -> Arrays:
         """The named arrays of `results.npz`, or all of them."""
-        self._require_finished()
+        self.summary()
         with reading(self.results_file), np.load(self.results_file, allow_pickle=False) as file:
             if missing := set(names) - set(file.files):
                 raise InputError(f"{self.path} has no {missing.pop()}; name it in keep=.")
@@ -86,10 +90,8 @@ class RunFolder:
         self._lock_file.unlink(missing_ok=True)
         shutil.rmtree(self.history_folder, ignore_errors=True)
 
-    def _require_finished(self) -> None:
-        if not self.summary_file.is_file():
-            self.config()
-            raise InputError(f"The run in {self.path} is unfinished; give resume={self.path}.")
+    def _unfinished(self) -> InputError:
+        return InputError(f"The run in {self.path} is unfinished; give resume={self.path}.")
 
 
 @contextmanager

@@ -4,6 +4,7 @@ The decisions rest on the config, never on a clock or on the memory that happens
 that the same command gives the same numbers.
 """
 
+import copy
 import math
 import shutil
 from dataclasses import replace
@@ -28,7 +29,7 @@ _BOOKKEEPING = 2000  # bytes of scores and summary for each run
 
 def plan(experiment: Experiment) -> Experiment:
     """`experiment` with no `auto` left but the device."""
-    config = experiment.config | {"log": dict(experiment.config["log"])}
+    config = copy.deepcopy(experiment.config)
     if config["compile"] == "auto":
         config["compile"] = experiment.length * _eager_seconds(experiment) > _WORTH_COMPILING
     if config["chunk"] == "auto":
@@ -72,8 +73,8 @@ def _eager_seconds(experiment: Experiment) -> float:
     """A rough cost of one cycle of the whole batch on a CPU: overhead, plus work per number."""
     members, filter = _members(experiment), experiment.filter
     numbers = experiment.config["batch"] * members * _width(experiment)
-    step = 2e-4 + numbers * (1e-8 if experiment.model.dynamics.noise.is_zero else 2e-8)
-    analysis = 1e-3 + numbers * (4e-8 if filter.radius is None else 1e-8 * members)
+    step = (1e-3 + 2e-8 * numbers) * (1 if experiment.model.dynamics.noise.is_zero else 2)
+    analysis = 5e-3 + numbers * (1e-7 if filter.radius is None else 2e-8 * members)
     return float(filter.forecasts * (_steps(experiment) * step + analysis))
 
 

@@ -50,7 +50,7 @@ def resumed_config(request: Config, folder: RunFolder) -> Config:
 
 def fixed_settings(config: Config) -> dict[str, Any]:
     """The values that a run's checkpoint is tied to, as JSON gives them back."""
-    free = _CHANGEABLE + _NOT_SETTINGS
+    free: tuple[str, ...] = _CHANGEABLE + _NOT_SETTINGS
     if config["forecast"]:  # its cycles follow the last observation, which therefore cannot move
         free = tuple(key for key in free if key != "cycles")
     fixed = {key: value for key, value in flatten(config) if not is_under(key, free)}
@@ -67,7 +67,7 @@ def check_continuation(experiment: Experiment, progress: Progress, folder: RunFo
     """Refuse to carry `progress` on as a different experiment."""
     settings = fixed_settings(experiment.config)
     for key, value in progress.settings.items():
-        if settings.get(key) != value:
+        if json.dumps(settings.get(key)) != json.dumps(value):  # so that NaN equals NaN
             raise InputError(
                 f"{key}={settings.get(key)} conflicts with the checkpoint in {folder.path}, which "
                 f"was made with {key}={value}. Go back to that, or start a new run."

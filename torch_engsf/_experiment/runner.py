@@ -166,6 +166,8 @@ def _advice_on_stopping(folder: Callable[[], RunFolder]) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as interrupt:
+        if not folder().config_file.exists():
+            raise
         stop = interrupt if isinstance(interrupt, Stopped) else Stopped()
         raise Stopped(stop.signal, f"Stopped. Carry on with {resume_hint(folder().path)}") from None
     except OSError as error:

@@ -30,9 +30,11 @@ class Signals:
                 self._previous[number] = signal.signal(number, self._receive)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
+        if error is None:
+            self._raise_if_received()
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:

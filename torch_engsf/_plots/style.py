@@ -63,8 +63,9 @@ def literal(text: str) -> str:
 
 def legend_below(figure: Figure) -> None:
     """One legend for all panels, with each label once, where it hides no data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
+    place: Any = "outside lower center"
+    figure.legend(entries.values(), entries.keys(), loc=place, ncols=len(entries))
