@@ -18,7 +18,7 @@ class SquareRootFilter(Filter):
         self.rotate = switch(rotate, "rotate")
 
     def square_arrays(self, members: int) -> int:
-        return 6 * members**2 if self.rotate else 0
+        return 3 * members**2 if self.rotate else 0
 
     def _rotated(self, members: Tensor, prior: Prior) -> Tensor:
         return randomly_rotated(members, prior.evidence.keys.mixing) if self.rotate else members

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_engsf._maths.linalg import matmul
-from torch_engsf._maths.random import normal
+from torch_engsf._maths.random import permutation, split, uniform
 
 
 def members_adjacent(ensemble: Tensor) -> Tensor:
@@ -54,18 +54,20 @@ def select_members(ensemble: Tensor, indices: Tensor) -> Tensor:
 
 
 def randomly_rotated(ensemble: Tensor, key: Tensor) -> Tensor:
-    """Mix the members by a uniformly random rotation that keeps their mean and covariance."""
+    """Mix the members by a random orthogonal matrix that keeps their mean and covariance.
+
+    It shuffles them and flips the signs of their cosine transform. That spreads an outlier over
+    all members as a uniform rotation would, without a QR factorisation for each run.
+    """
     size = ensemble.shape[-2]
-    ones = ensemble.new_ones(*key.shape, size, 1)
-    basis, triangle = torch.linalg.qr(
-        torch.cat([ones, normal(key, size, size - 1, ensemble.dtype)], dim=-1)
-    )
-    basis = basis * triangle.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
+    index = torch.arange(size, device=ensemble.device)
+    phase = (2 * index.unsqueeze(-1) + 1) * index[1:] % (4 * size)  # whole, so nothing is rounded
+    cosines = torch.cos(phase.to(ensemble.dtype) * (math.pi / (2 * size))) * math.sqrt(2 / size)
+    order, flips = split(key, 2)
+    signs = (uniform(flips, size - 1, ensemble.dtype) - 0.5).sign().unsqueeze(-1)
     mean = ensemble.mean(-2, keepdim=True)
-    anomalies = ensemble - mean
-    # A Householder reflection gives the anomalies' N - 1 coordinates orthogonal to `ones`.
-    coordinates = anomalies[..., 1:, :] - anomalies[..., :1, :] / (1 + math.sqrt(size))
-    return mean + matmul(basis[..., 1:], coordinates)
+    shuffled = select_members(ensemble - mean, permutation(order, size))
+    return mean + matmul(cosines, signs * matmul(cosines.mT, shuffled))
 
 
 def exact_ensemble(mean: Tensor, root: Tensor) -> Tensor:
