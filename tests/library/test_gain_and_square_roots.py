@@ -83,15 +83,15 @@ def test_inflation_multiplies_the_posterior_anomalies(kind, device):
     assert_close(analysis.std, 1.5 * plain.std)
 
 
-def test_rotations_are_orthogonal_and_uniform(device):
-    keys = stream_key(torch.arange(3000, device=device), Stream.ANALYSIS)
-    identity = torch.eye(4, dtype=torch.float64, device=device).expand(3000, 4, 4)
+def test_rotations_are_orthogonal_and_spread_an_outlier_over_all_members(device):
+    keys = stream_key(torch.arange(500, device=device), Stream.ANALYSIS)
+    identity = torch.eye(60, dtype=torch.float64, device=device).expand(500, 60, 60)
     rotations = randomly_rotated(identity, keys)
     assert_close(rotations @ rotations.mT, identity)
     assert_close(rotations.sum(-2), 1)
-    # A coordinate of a uniform point on a sphere in three dimensions is uniform.
-    coordinate = to_numpy(rotations[:, 2, 0] - 1 / 4) / (3 / 4)
-    assert stats.kstest(coordinate, stats.uniform(-1, 2).cdf).pvalue > 1e-4
+    # What one member gets of another is close to a normal draw, as under a uniform rotation.
+    shares = to_numpy(rotations[:, 20, 0] - 1 / 60) * 60 / 59**0.5
+    assert stats.kstest(shares, "norm").pvalue > 1e-4
 
 
 def test_root_of_a_singular_covariance_keeps_every_scale(device):

@@ -170,7 +170,8 @@ def test_local_engsf_moves_members_by_the_mixtures_conditional_mean(local):
         def conditional_mean(u, kernels):
             gaps = u - shrink * z[kernels]
             weights = special.softmax(-0.5 * np.sum(gaps @ precision * gaps, axis=1))
-            return weights @ (shrink * a[kernels] + gaps @ K)
+            off_centre = shrink * np.mean(a[kernels] - z[kernels] @ K)
+            return weights @ (shrink * a[kernels] + gaps @ K) - off_centre
 
         own = [conditional_mean(u, np.arange(9) != i) for i, u in enumerate(z + local.noise)]
         return a - own - np.mean(a - own) + conditional_mean(d, np.arange(9))

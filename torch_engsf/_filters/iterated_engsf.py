@@ -77,6 +77,9 @@ class IteratedEnGSF(LocalEnGSF):
             members=randomly_rotated(posterior.members, prior.evidence.keys.mixing)
         )
 
+    def square_arrays(self, members: int) -> int:
+        return 3 * members**2  # the rotation
+
     def _part(self, prior: Prior) -> Posterior:
         bandwidth = self._bandwidth(prior)
         members = prior.map_domains(partial(_move, bandwidth=bandwidth.unsqueeze(-1)))

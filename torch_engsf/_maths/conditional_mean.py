@@ -26,8 +26,12 @@ def leave_one_out_means(a: Tensor, z: Tensor, u: Tensor, bandwidth: Tensor) -> T
     Row `i` leaves kernel `i` out; the last row uses all.
     """
     gain, shrink = _kernels(a, z, bandwidth)
-    offsets = _kernel_average(gain.whiten(u), shrink * gain.whiten(z), a - gain(z))
-    return gain(u) + shrink * offsets
+    residuals = a - gain(z)
+    averages = _kernel_average(gain.whiten(u), shrink * gain.whiten(z), residuals)
+    # The other N - 1 residuals lean away from the one left out. Unless they are centred again,
+    # every update inflates the ensemble, even where nothing is observed.
+    lean = functional.pad(residuals, (0, 0, 0, 1)) / (a.shape[-2] - 1)
+    return gain(u) + shrink * (averages + lean)
 
 
 def _kernels(a: Tensor, z: Tensor, bandwidth: Tensor) -> tuple[Gain, Tensor]:

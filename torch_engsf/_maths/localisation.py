@@ -13,6 +13,7 @@ from torch import Tensor
 Array = NDArray[np.float64]
 
 CHUNK_ELEMENTS = 2**24  # numbers gathered at once: 64 MB in float32
+CHUNK_DOMAINS = 2**15  # attention has a head for each domain, and a CUDA grid is 65,535 wide
 PREDECESSORS = 7  # earlier observations on which the localised likelihood conditions each one
 
 
@@ -98,7 +99,7 @@ class Localisation:
         chunks = []
         for variables, (indices, taper) in self.groups:
             columns = indices.shape[1] + copies * variables.shape[1]
-            size = max(1, CHUNK_ELEMENTS // (batch * members * columns))
+            size = min(max(1, CHUNK_ELEMENTS // (batch * members * columns)), CHUNK_DOMAINS)
             for first in range(0, len(variables), size):
                 rows = slice(first, first + size)
                 chunks.append(Domains(variables[rows], Neighbours(indices[rows], taper[rows])))
