@@ -53,6 +53,11 @@ def test_bad_input_gets_one_line_and_leaves_no_folder(command, quick, tmp_path, 
     assert not list(tmp_path.glob("runs/*"))
 
 
+def test_hydra_adds_nothing_to_the_line(command, capsys):
+    assert "at least 2" in command("members=1")
+    assert capsys.readouterr() == ("", "")
+
+
 def test_cuda_without_a_gpu(command, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert "device=cpu" in command("device=cuda")

@@ -47,7 +47,8 @@ class Board:
         for key, value in flatten({group: config[group] for group in ("filter", "model")}):
             if isinstance(value, str | int | float) and not key.endswith("_target_"):
                 values[key] = value
-        self._write(summary=hparams_pb(values, trial_id=str(self._path.parent)))
+        name = "/".join(self._path.absolute().parts[-3:-1])  # a sweep's jobs are only numbered
+        self._write(summary=hparams_pb(values, trial_id=name))
 
     def segment(self, cycle: int, scores: Arrays, is_alive: NDArray[np.bool_]) -> None:
         """Log each run's mean `scores` `(batch,)` over the segment that ended at `cycle`."""

@@ -28,7 +28,7 @@ class Carry(NamedTuple):
         def restore(owner: str) -> State:
             stored = {field.name: arrays[f"{owner}.{field.name}"] for field in fields(State)}
             values: dict[str, Any] = {
-                name: torch.from_numpy(value[runs].copy()) if value.ndim else value.item()
+                name: _tensor(value[runs]) if value.ndim else value.item()
                 for name, value in stored.items()
             }
             for name in ("ensemble", "past"):  # rounding depends on the layout in memory
@@ -58,6 +58,11 @@ class Carry(NamedTuple):
             return replace(state, **moved)
 
         return Carry(move(self.filter), None if self.truth is None else move(self.truth))
+
+
+def _tensor(array: NDArray[Any]) -> Tensor:
+    # NumPy gives an empty array other strides than torch does, which would mean compiling again.
+    return torch.from_numpy(array).clone(memory_format=torch.contiguous_format)
 
 
 def join_runs(parts: Sequence[Arrays]) -> Arrays:

@@ -1,12 +1,13 @@
 """The runs that are computed at once, taken through one segment of cycles at a time."""
 
+import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torch_engsf._compile import Compiler
-from torch_engsf._errors import InputError
+from torch_engsf._errors import CollapseWarning, InputError
 from torch_engsf._experiment.carry import Arrays, Carry
 from torch_engsf._experiment.experiment import Experiment
 from torch_engsf._experiment.measured import Measured
@@ -15,6 +16,7 @@ from torch_engsf._experiment.twin import Twin
 from torch_engsf._filters.state import State
 from torch_engsf._loop import inputs
 from torch_engsf._loop.assimilate import assimilate
+from torch_engsf._loop.health import warn_of_collapse
 from torch_engsf._loop.result import KEEPABLE
 from torch_engsf._loop.scan import Record
 from torch_engsf._loop.steps import initial_state
@@ -22,6 +24,7 @@ from torch_engsf._maths.scores import root_mean_square
 from torch_engsf._models.state_space import select_runs
 
 PREVIEWED = 3  # how many of the first variables a figure can show, whatever is kept
+_HEALTH_WINDOW = 20  # cycles; over fewer, one unlucky cycle would look like degeneracy
 
 
 class Chunk:
@@ -36,6 +39,7 @@ class Chunk:
             self._source = self._source.select(runs)
         else:
             self._model = self._source.with_own_noise(self._model, runs)
+        self._recent_ess: list[Tensor] = []
         observed = experiment.observed_variables() or []
         self._previewed = [observed.index(i) if i in observed else None for i in range(PREVIEWED)]
 
@@ -84,21 +88,31 @@ class Chunk:
         report = {name: v.cpu().numpy() for name, v in record.items() if name in wanted}
         return Carry(state, truth), report
 
+    def check_health(self, state: State, ess: Tensor) -> None:
+        """Warn of collapse, once enough segments' `ess` `(runs, T)` have come together."""
+        self._recent_ess.append(ess)
+        recent = torch.cat(self._recent_ess, dim=1).to(state.ensemble.device)
+        if recent.shape[1] >= _HEALTH_WINDOW or state.cycle == self._experiment.length:
+            self._recent_ess.clear()
+            warn_of_collapse(self._filter, state, recent)
+
     def _assimilate(
         self, state: State, times: Tensor, y: Tensor, truth: Tensor | None
     ) -> tuple[State, Record]:
         keep = KEEPABLE.keys() & self._experiment.series
-        result = assimilate(
-            self._model,
-            self._filter,
-            y,
-            times,
-            state=state,
-            truth=None if truth is None else truth.nan_to_num(),
-            keep=keep if truth is None else {*keep, "mean", "std", "path"},
-            lag=self._config["lag"],
-            compile=self._config["compile"],
-        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CollapseWarning)  # left to check_health
+            result = assimilate(
+                self._model,
+                self._filter,
+                y,
+                times,
+                state=state,
+                truth=None if truth is None else truth.nan_to_num(),
+                keep=keep if truth is None else {*keep, "mean", "std", "path"},
+                lag=self._config["lag"],
+                compile=self._config["compile"],
+            )
         return result.state, {**result.history, "y": y}
 
     def _preview(self, record: Record) -> Tensor:

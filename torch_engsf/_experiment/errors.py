@@ -22,7 +22,7 @@ _EXPECTED = (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError,
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """Wrap a call of a `hydra.main` function. Faults in code keep their traceback."""
+    """End the process on bad input or a signal. Faults in code keep their traceback."""
     if os.environ.get(_FULL_ERROR) == "1":
         yield
         return

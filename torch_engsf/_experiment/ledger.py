@@ -64,7 +64,7 @@ class Ledger:
             self.board.segment(last, means, is_alive=segment["failed_at"] < 0)
         for report in reports:
             for kind, text in report.notices.items():
-                self.warn(kind, f"In cycles {first} to {last - 1}: {text}")
+                self.warn(kind, f"After {last} cycles: {text}")
         self._console.show_progress(last)
         now = time.perf_counter()
         self.progress.loop_seconds += now - self._timed_until

@@ -42,6 +42,7 @@ class Shard:
         cycles = 2 if self._experiment.config["compile"] else 1  # the first may have no forecast
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)
+            warnings.filterwarnings("ignore", category=FutureWarning, module=r"torch\.")
             for chunk, carry in {len(pair[1].filter.seeds): pair for pair in pairs}.values():
                 last = min(carry.filter.cycle + cycles, self._experiment.length)
                 if last > carry.filter.cycle:
@@ -54,6 +55,7 @@ class Shard:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", FilterWarning)
                 carry, arrays = chunk.advance(carry, last)
+                chunk.check_health(carry.filter, torch.from_numpy(arrays["ess"]))
             carries.append(carry.to(self._home))
             reports.append(Report(arrays, {_kind(w): str(w.message) for w in caught}))
         self._proposed = carries
