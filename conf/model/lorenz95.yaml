@@ -31,10 +31,14 @@ truth:
     first: 8.008
   spin_up: 20.0
 
-tuned:
+tuned:  # enkf stays the paper's, with no radius and no inflation
   letkf:
-    100: {radius: 2.0}
+    20: {radius: 1.0, inflation: 1.05}
+    100: {radius: 3.0, inflation: 1.0}
+    400: {radius: 7.0, inflation: 1.0, block: 4}
   local_engsf:
-    100: {radius: 2.0}
+    20: {radius: 1.0, inflation: 1.05}
+    100: {radius: 3.0, inflation: 1.0}
+    400: {radius: 7.0, inflation: 1.0, block: 4}
   iterated_engsf:
     100: {radius: 2.0, forecasts: 2}
