@@ -1,0 +1,1 @@
+"""Scores of several runs side by side: intervals, paired differences, tables and plots."""

@@ -1,0 +1,16 @@
+"""Compare finished runs: `python -m torch_engsf.compare FOLDER...`."""
+
+from torch_engsf._comparison.command import compare_folders, parse_arguments
+from torch_engsf._experiment import plain_errors
+
+__all__ = ["main"]
+
+
+def main() -> None:
+    """Compare what the command line names."""
+    with plain_errors():
+        compare_folders(parse_arguments())
+
+
+if __name__ == "__main__":
+    main()
