@@ -88,10 +88,10 @@ def second_cycle(model, filter, mode, batch=2, members=10):
     time = state.ensemble.new_zeros((), dtype=torch.float64)
     y = model.observation(state.ensemble, time)[:, 0]
     cycle = Cycle(model, filter, state, wanted=KEEPABLE)
-    recorder = Recorder(filter, KEEPABLE, state.mean.unsqueeze(0), lag=1)
+    recorder = Recorder(filter, state, KEEPABLE, state.mean.unsqueeze(1), lag=1)
     state, _ = cycle(state, model.dynamics.dt, y)
     with NoUploads(), mode:
-        recorder.record(*cycle(state, 3 * model.dynamics.dt, y), 0)
+        recorder.condense(recorder.report(*cycle(state, 3 * model.dynamics.dt, y)), range(1))
     return mode.names
 
 

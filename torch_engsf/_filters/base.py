@@ -183,8 +183,7 @@ class Filter(nn.Module, ABC):
 
 def sample_gain(anomalies: Tensor, predicted: Tensor) -> Gain:
     """The gain of equally weighted, centred members `(..., N, m)` and `(..., N, n)`."""
-    scale = (anomalies.shape[-2] - 1) ** -0.5
-    return Gain(scale * anomalies, scale * predicted)
+    return Gain(anomalies, predicted, 1 / (anomalies.shape[-2] - 1))
 
 
 class _Setting(Value):

@@ -29,6 +29,7 @@ class _Kernels(NamedTuple):
     bandwidth: Tensor  # (batch or 1, 1, 1)
     gain: Gain
     centres: Tensor  # (batch, N, M), after the update
+    residuals: Tensor  # (batch, N, M), a - K z
     joint: Tensor  # (batch, N), log of prior weight times likelihood
 
 
@@ -83,23 +84,24 @@ class EnGSF(Filter):
             members,
             log_likelihood=kernels.joint.logsumexp(-1),
             log_weights=new_log_weights,
-            moments=(mean, between + kernels.gain.posterior_variance()),
+            moments=(mean, between + kernels.gain.posterior_variance(kernels.residuals)),
             ess=effective_size(weights),
             bandwidth=kernels.bandwidth.flatten().expand(len(members)),
         )
 
     def _mixture(self, prior: Prior) -> GaussianMixture:
-        _, gain, centres, joint = self._kernels(prior)
+        _, gain, centres, _, joint = self._kernels(prior)
         return GaussianMixture(joint.log_softmax(-1), prior.mean + centres, gain.posterior_factor())
 
     def _kernels(self, prior: Prior) -> _Kernels:
         """The paper's update of weights and centres, with `Σ = bandwidth · P_e`."""
         bandwidth = self._bandwidth(prior)
-        scale = bandwidth.sqrt() * (prior.log_weights / 2).exp().unsqueeze(-1)
-        gain = Gain(scale * prior.anomalies, scale * prior.predicted)
+        weights = bandwidth * prior.log_weights.exp().unsqueeze(-1)
+        gain = Gain(prior.anomalies, prior.predicted, weights)
         innovations = prior.innovation - prior.predicted
+        centres = prior.anomalies + gain(innovations)
         joint = prior.log_weights + gain.log_density(innovations)
-        return _Kernels(bandwidth, gain, prior.anomalies + gain(innovations), joint)
+        return _Kernels(bandwidth, gain, centres, centres - gain(prior.innovation), joint)
 
     def _bandwidth(self, prior: Prior) -> Tensor:
         if self.bandwidth is not None:
@@ -113,7 +115,6 @@ def _kernel_draws(prior: Prior, kernels: _Kernels) -> Tensor:
     """Draws `(batch, N, M)` with mean 0 and the updated kernel's covariance, from the anomalies."""
     members = prior.anomalies.shape[-2]
     scale = (members * kernels.bandwidth).sqrt() * (prior.log_weights / 2).exp().unsqueeze(-1)
-    simulated = scale * prior.predicted + observation_noise(prior)
-    draws = centred(scale * prior.anomalies - kernels.gain(simulated))
+    draws = centred(scale * kernels.residuals - kernels.gain(observation_noise(prior)))
     # Unshuffled, a centre would mostly get the draw that was made from its own anomaly.
     return select_members(draws, permutation(prior.evidence.keys.mixing, members))

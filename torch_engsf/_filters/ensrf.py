@@ -1,7 +1,5 @@
 """The serial ensemble square root filter (Whitaker and Hamill 2002)."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -43,8 +41,7 @@ def _increment(values: Tensor, misses: Tensor) -> Tensor:
     """How `values` `(batch, N, c)` change for `k ≤ N` observations with `h(x) - y = misses`."""
     anomalies = centred(values)
     gain = sample_gain(anomalies, centred(misses))
-    updated = gain.serial_anomalies() * math.sqrt(values.shape[-2] - 1)
-    return updated - anomalies - gain(misses.mean(-2, keepdim=True))
+    return gain.serial_anomalies() - anomalies - gain(misses.mean(-2, keepdim=True))
 
 
 def _localised(joint: Tensor, width: int, dim: int, localisation: Localisation) -> Tensor:

@@ -1,7 +1,5 @@
 """The ETKF (Bishop et al. 2001) and its local form (Hunt et al. 2007)."""
 
-import math
-
 from torch import Tensor
 
 from torch_engsf._filters.base import Filter, Inflation, Posterior, Prior, sample_gain, switch
@@ -66,4 +64,4 @@ class LETKF(SquareRootFilter):
 def transform(anomalies: Tensor, predicted: Tensor, innovation: Tensor) -> Tensor:
     """The ETKF's posterior members `(..., N, m)`, as offsets from the prior's mean."""
     gain = sample_gain(anomalies, predicted)
-    return gain(innovation) + gain.symmetric_anomalies() * math.sqrt(anomalies.shape[-2] - 1)
+    return gain(innovation) + gain.symmetric_anomalies()

@@ -59,14 +59,15 @@ class IteratedEnGSF(LocalEnGSF):
         weights = state.log_weights.exp() if track else None
         first, means = interval.advance(state.ensemble, weights, noise)
         # The model noise is updated with the state, or the parts would not add up to Bayes' rule.
-        causes = torch.cat([x.mT for x in (state.ensemble, state.past, *(noise or []))], dim=-2).mT
+        parts = [state.ensemble, state.past, *(() if noise is None else noise)]
+        causes = torch.cat([part.mT for part in parts], dim=-2).mT
         ensemble, revise = first, evidence.compiler(_revise)
         for share in self._shares[:-1]:
             causes = revise(
                 self, model, state, causes, ensemble, evidence, causes.new_full((), share)
             )
             if noise is not None:
-                noise = list(causes[..., dim + lagged :].split(dim, dim=-1))
+                noise = torch.stack(causes[..., dim + lagged :].mT.split(dim, dim=-2)).mT
             ensemble, _ = interval.advance(model.clip(causes[..., :dim]), noise=noise)
         return Forecast(ensemble, causes[..., dim : dim + lagged], means, first, self._shares[-1])
 
@@ -112,4 +113,4 @@ def _move(a: Tensor, z: Tensor, innovation: Tensor, bandwidth: Tensor) -> Tensor
     gain = sample_gain(a, z)
     # The triangular root needs no eigenvectors, but exists only in observation space.
     root = gain.serial_anomalies() if observations <= members else gain.symmetric_anomalies()
-    return conditional_mean(a, z, innovation, bandwidth) + math.sqrt(members - 1) * root
+    return conditional_mean(a, z, innovation, bandwidth) + root

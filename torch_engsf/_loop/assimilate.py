@@ -87,7 +87,8 @@ def assimilate(
         whole_number(checkpoint_every, "checkpoint_every", least=1)
     inputs.check_forecasts(model, state, times)
     inputs.check_observations(model, state, times, y)
-    recorder = Recorder(filter, keep, None if truth is None else _by_time(truth, state), lag)
+    truth = None if truth is None else truth.to(state.ensemble).expand(batch, -1, -1)
+    recorder = Recorder(filter, state, keep, truth, lag)
     recorder.check(state, y.shape[1:])
 
     state = with_lag(filter, state, lag)
@@ -96,9 +97,9 @@ def assimilate(
 
     def recorded_cycle(state: State, index: int) -> tuple[State, Record]:
         state, report = cycle(state, moments[index], observations[index])
-        return state, recorder.record(state, report, index)
+        return state, recorder.report(state, report)
 
-    last, record = scan(recorded_cycle, state, len(times), checkpoint_every, Recorder.SUMMED)
+    last, record = scan(recorded_cycle, state, len(times), recorder, checkpoint_every)
     result = Result(times, last, recorder.history(record, last))
     warn_of_blow_ups(last, since=state)
     warn_of_collapse(filter, last, result.ess)

@@ -14,7 +14,7 @@ from torch_engsf._loop.analysis import analysis, innovation_report
 from torch_engsf._loop.scan import Record
 from torch_engsf._maths.ensemble import members_adjacent
 from torch_engsf._maths.localisation import Localisation
-from torch_engsf._maths.random import Stream, split, stream_key
+from torch_engsf._maths.random import Stream, stream_keys
 from torch_engsf._models.covariance import is_dense
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval, time_tensor
@@ -40,8 +40,8 @@ class Cycle:
         wanted: Collection[str] = (),
     ) -> None:
         self.model, self.filter, self._compiler, self._wanted = model, filter, compiler, wanted
-        self._noise_key = stream_key(state.seeds, Stream.MODEL_NOISE)
-        self._analysis_key = stream_key(state.seeds, Stream.ANALYSIS)
+        self._noise_keys = stream_keys(state.seeds, Stream.MODEL_NOISE)
+        self._analysis_keys = stream_keys(state.seeds, Stream.ANALYSIS)
         self._localisation = _localisation(model, filter, state)
         # Compiling would unroll a loop over many chunks, each already large enough to be fast.
         is_whole = self._localisation is None or self._localisation.is_one_chunk(
@@ -58,7 +58,7 @@ class Cycle:
     def evidence(self, state: State, time: float, y: Tensor) -> Evidence:
         """`y` with the keys of the analysis that `state` is due for."""
         count = len(Keys._fields)
-        keys = Keys(*split(self._analysis_key, count, count * state.cycle))
+        keys = Keys(*self._analysis_keys.take(count, count * state.cycle))
         return Evidence(
             y, time_tensor(time, y.device), keys, self._localisation, self._analysis_compiler
         )
@@ -68,7 +68,7 @@ class Cycle:
     ) -> tuple[State, Forecast]:
         """Move `state` on to `time`."""
         interval = Interval.between(
-            self.model, state.time, time, self._noise_key, state.steps, self._compiler
+            self.model, state.time, time, self._noise_keys, state.steps, self._compiler
         )
         forecast = self.filter.forecast(state, interval, evidence, "path" in self._wanted)
         steps = state.steps + len(interval)

@@ -11,7 +11,7 @@ from torch_engsf._filters.base import Filter
 from torch_engsf._filters.state import State
 from torch_engsf._loop.memory import bytes_per_run, require_memory
 from torch_engsf._loop.result import KEEPABLE
-from torch_engsf._loop.scan import Record
+from torch_engsf._loop.scan import Digest, Record
 from torch_engsf._maths.ensemble import moments
 from torch_engsf._maths.linalg import safe_sqrt
 from torch_engsf._maths.scores import (
@@ -21,26 +21,35 @@ from torch_engsf._maths.scores import (
     root_mean_square,
 )
 
+_SCORED_AT_ONCE = 2**18  # numbers: small ensembles wait for more, as each call has a fixed cost
+_LONGEST_WAIT = 32  # cycles
 
-class Recorder:
+
+class Recorder(Digest):
     """Turns the reports of a run's cycles into its `Result.history`.
 
     Args:
         filter: the run's filter.
+        state: its first state.
         keep: the names of the large series to keep.
-        truth: `(T, batch, m)`, or None.
+        truth: `(batch, T, m)`, or None.
         lag: the smoother's lag.
     """
 
-    SUMMED = ("rank_histogram",)
+    summed = ("rank_histogram",)
 
     def __init__(
-        self, filter: Filter, keep: Collection[str], truth: Tensor | None, lag: int
+        self, filter: Filter, state: State, keep: Collection[str], truth: Tensor | None, lag: int
     ) -> None:
         if not isinstance(keep, Collection):
             raise InputError(f"keep is {keep!r}; give names such as ('mean', 'std'), or ().")
         self.keep = {keep} if isinstance(keep, str) else set(keep)
         self._filter, self._truth, self._lag = filter, truth, lag
+        self._needs_members = truth is not None or bool(
+            self.keep & {"quantiles", "ensemble", "log_weights"}
+        )
+        waiting = _SCORED_AT_ONCE // state.ensemble.numel() if self._needs_members else math.inf
+        self.every = max(1, int(min(waiting, _LONGEST_WAIT)))
 
     def check(self, state: State, observations: torch.Size) -> None:
         """Refuse a history that cannot be kept for `observations` of shape `(T, n)`."""
@@ -68,17 +77,21 @@ class Recorder:
             "Name less in keep=, use a shorter lag, or run fewer cycles or runs at a time.",
         )
 
-    def record(self, state: State, report: Record, index: int) -> Record:
-        """What is kept of cycle `index`, which ended in `state`."""
-        series = report | {
-            "ensemble": state.ensemble.unsqueeze(1),
-            "log_weights": state.log_weights.unsqueeze(1),
-        }
+    def report(self, state: State, report: Record) -> Record:
+        """A cycle's `report`, with the members of its `state` if they are needed."""
+        if not self._needs_members:
+            return report
+        members = {"ensemble": state.ensemble.mT, "log_weights": state.log_weights}
+        return report | {name: values.unsqueeze(1) for name, values in members.items()}
+
+    def condense(self, record: Record, cycles: range) -> Record:
+        if self._needs_members:
+            record["ensemble"] = record["ensemble"].mT  # it was joined as it lies in memory
         if "quantiles" in self.keep:
-            series["quantiles"] = self._marginals(state, report).quantiles().unsqueeze(1)
+            record["quantiles"] = self._marginals(record).quantiles()
         if self._truth is not None:
-            series |= self._scores(state, report, self._truth[index])
-        return {name: v for name, v in series.items() if name in self.keep or name not in KEEPABLE}
+            record |= self._scores(record, self._truth[:, cycles.start : cycles.stop])
+        return {name: v for name, v in record.items() if name in self.keep or name not in KEEPABLE}
 
     def history(self, record: Record, last: State) -> Record:
         """The joined `record` in its final form."""
@@ -91,22 +104,22 @@ class Recorder:
                 record[f"smoothed_{name}"] = series[:, self._lag :]
         return record
 
-    def _marginals(self, state: State, report: Record) -> EmpiricalMarginals | GaussianMarginals:
+    def _marginals(self, record: Record) -> EmpiricalMarginals | GaussianMarginals:
         if self._filter.is_exact:
-            return GaussianMarginals(report["mean"].squeeze(1), report["std"].squeeze(1))
-        weights = state.log_weights.exp() if self._filter.leaves_weights else None
-        return EmpiricalMarginals(state.ensemble, weights)
+            return GaussianMarginals(record["mean"], record["std"])
+        weights = record["log_weights"].exp() if self._filter.leaves_weights else None
+        return EmpiricalMarginals(record["ensemble"], weights)
 
-    def _scores(self, state: State, report: Record, truth: Tensor) -> Record:
-        crps, below = self._marginals(state, report).score(truth.detach())
-        batch, members, _ = state.ensemble.shape
-        ranks = (below * (members + 1)).nan_to_num_().long().clamp_(0, members)
-        counted = crps.isfinite().long()  # a run that has failed has no rank
+    def _scores(self, record: Record, truth: Tensor) -> Record:
+        crps, below = self._marginals(record).score(truth.detach())
+        batch, _, members = record["log_weights"].shape
+        ranks = (below.flatten(1) * (members + 1)).nan_to_num_().long().clamp_(0, members)
+        counted = crps.flatten(1).isfinite().long()  # a run that has failed has no rank
         counts = ranks.new_zeros(batch, members + 1).scatter_add_(1, ranks, counted)
         return {
-            "rmse": root_mean_square(report["mean"] - truth.unsqueeze(1)),
-            "forecast_rmse": root_mean_square(report["forecast_mean"] - truth.unsqueeze(1)),
-            "crps": crps.mean(-1, keepdim=True),
+            "rmse": root_mean_square(record["mean"] - truth),
+            "forecast_rmse": root_mean_square(record["forecast_mean"] - truth),
+            "crps": crps.mean(-1),
             "rank_histogram": counts.unsqueeze(1),
         }
 

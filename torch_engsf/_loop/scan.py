@@ -13,12 +13,23 @@ Record = dict[str, Tensor]  # each (batch, entries, ...); records join along the
 _BLOCK = 64  # cycles whose small records are joined at once, so that they do not pile up
 
 
+class Digest:
+    """What becomes of the cycles' records. This one keeps them all."""
+
+    every = _BLOCK  # how many cycles' records `condense` takes at once
+    summed: Collection[str] = ()  # the records that are added up over time, not listed
+
+    def condense(self, record: Record, cycles: range) -> Record:
+        """What is kept of the joined `record` of `cycles`."""
+        return record
+
+
 def scan(
     cycle: Callable[[State, int], tuple[State, Record]],
     state: State,
     count: int,
+    digest: Digest,
     checkpoint_every: int | None = None,
-    summed: Collection[str] = (),
 ) -> tuple[State, Record]:
     """Run `cycle(state, index)` `count` times.
 
@@ -26,28 +37,37 @@ def scan(
         cycle: returns what is carried and what is reported.
         state: the first state.
         count: the number of cycles.
+        digest: reduces the reports as they come.
         checkpoint_every: keep one state in this many cycles, and recompute the rest in backward.
-        summed: the names of records that are added up over time, not listed.
     """
 
-    def join(records: Sequence[Record]) -> Record:
-        joined = {name: torch.cat([r[name] for r in records], dim=1) for name in records[0]}
-        return {n: v.sum(1, keepdim=True) if n in summed else v for n, v in joined.items()}
+    def run_block(state: State, block: range, *_: Tensor) -> tuple[State, Record]:
+        kept = []
+        for cycles in _pieces(block, digest.every):
+            reports = []
+            for index in cycles:
+                state, report = cycle(state, index)
+                reports.append(report)
+            kept.append(digest.condense(_join(reports), cycles))
+        return state, _join(kept, digest.summed)
 
-    def run_block(state: State, indices: range, *_: Tensor) -> tuple[State, Record]:
-        records = []
-        for index in indices:
-            state, record = cycle(state, index)
-            records.append(record)
-        return state, join(records)
-
-    blocks, size = [], checkpoint_every or _BLOCK
-    for first in range(0, count, size):
-        indices = range(first, min(first + size, count))
+    records = []
+    for block in _pieces(range(count), checkpoint_every or _BLOCK):
         if checkpoint_every and torch.is_grad_enabled():
             # Only a bare tensor tells it whose generator to rewind, for a network's dropout.
-            state, block = checkpoint(run_block, state, indices, state.seeds, use_reentrant=False)
+            state, record = checkpoint(run_block, state, block, state.seeds, use_reentrant=False)
         else:
-            state, block = run_block(state, indices)
-        blocks.append(block)
-    return state, join(blocks)
+            state, record = run_block(state, block)
+        records.append(record)
+    return state, _join(records, digest.summed)
+
+
+def _pieces(cycles: range, size: int) -> list[range]:
+    return [cycles[first : first + size] for first in range(0, len(cycles), size)]
+
+
+def _join(records: Sequence[Record], summed: Collection[str] = ()) -> Record:
+    if len(records) == 1:
+        return records[0]
+    joined = {name: torch.cat([r[name] for r in records], dim=1) for name in records[0]}
+    return {name: v.sum(1, keepdim=True) if name in summed else v for name, v in joined.items()}

@@ -11,8 +11,8 @@ from torch_engsf._errors import BlowUpWarning, InputError
 from torch_engsf._filters.state import State, run_seeds
 from torch_engsf._loop import inputs
 from torch_engsf._loop.memory import require_memory
-from torch_engsf._loop.scan import Record, scan
-from torch_engsf._maths.random import Stream, normal, split, stream_key
+from torch_engsf._loop.scan import Digest, Record, scan
+from torch_engsf._maths.random import Stream, normal, split, stream_key, stream_keys
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval, time_tensor
 from torch_engsf._models.values import TensorLike, as_finite_tensor
@@ -97,7 +97,7 @@ def simulate_from(
         f"Simulating {len(like):,} runs at {len(times):,} times",
         "Simulate fewer runs or times at once.",
     )
-    noise_key = stream_key(state.seeds, Stream.TRUTH_NOISE)
+    noise_keys = stream_keys(state.seeds, Stream.TRUTH_NOISE)
     keys = split(stream_key(state.seeds, Stream.OBSERVATION_NOISE), len(times), state.cycle)
     errors = normal(keys, 1, size, like.dtype).unbind()
     moments, on_device = times.tolist(), inputs.on_device_of(state, times).unbind()
@@ -105,7 +105,7 @@ def simulate_from(
 
     def cycle(state: State, index: int) -> tuple[State, Record]:
         time = moments[index]
-        interval = Interval.between(model, state.time, time, noise_key, state.steps, compiler)
+        interval = Interval.between(model, state.time, time, noise_keys, state.steps, compiler)
         # Noise is drawn eagerly: compiled, it would round differently, and chaos would then give
         # compiled and eager runs different truths.
         truth, path = interval.advance(state.ensemble, weights, interval.draw_noise(state.ensemble))
@@ -116,4 +116,4 @@ def simulate_from(
         steps = state.steps + len(interval)
         return replace(state, ensemble=truth, time=time, cycle=state.cycle + 1, steps=steps), record
 
-    return scan(cycle, state, len(times))
+    return scan(cycle, state, len(times), Digest())

@@ -36,8 +36,7 @@ def leave_one_out_means(a: Tensor, z: Tensor, u: Tensor, bandwidth: Tensor) -> T
 
 def _kernels(a: Tensor, z: Tensor, bandwidth: Tensor) -> tuple[Gain, Tensor]:
     """The gain of a kernel, and the factor that draws the centres in to make room for it."""
-    scale = (bandwidth / (a.shape[-2] - 1)).sqrt()
-    return Gain(scale * a, scale * z), safe_sqrt(1 - bandwidth)
+    return Gain(a, z, bandwidth / (a.shape[-2] - 1)), safe_sqrt(1 - bandwidth)
 
 
 def _kernel_average(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The Kalman gain of an ensemble. Every filter gets its gain here."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from torch_engsf._maths.linalg import (
     cholesky,
     identity_like,
     matmul,
+    safe_sqrt,
     solve_lower,
     solve_upper,
     symmetric_root,
@@ -14,45 +17,47 @@ from torch_engsf._maths.linalg import (
 
 
 class Gain:
-    """`K = Aᵀ Z S⁻¹` with `S = ZᵀZ + I`, in observation or ensemble space, whichever is smaller.
+    """`K = cov(a, z) S⁻¹` with `S = cov(z) + I`, solved for in the smaller of two spaces.
 
-    Observations are whitened, so their noise covariance is `I`. Vectors are rows.
+    Observation space has `n` dimensions and ensemble space `N`. Observations are whitened, so
+    their noise covariance is `I`. Vectors are rows.
 
     Args:
-        anomalies: `A`, `(..., N, m)`, scaled so that `AᵀA` is the state's covariance.
-        predicted: `Z`, `(..., N, n)`, the anomalies of the predicted observations, scaled alike.
+        anomalies: `a`, `(..., N, m)`.
+        predicted: `z`, `(..., N, n)`, the anomalies of the predicted observations.
+        weights: `w` in `cov(a, z) = Σ w a zᵀ`: a number, `(..., 1, 1)` or `(..., N, 1)`.
     """
 
-    def __init__(self, anomalies: Tensor, predicted: Tensor) -> None:
+    def __init__(self, anomalies: Tensor, predicted: Tensor, weights: Tensor | float = 1.0) -> None:
         members, observations = predicted.shape[-2:]
         self._anomalies, self._predicted = anomalies, predicted
+        self._scale = safe_sqrt(weights) if isinstance(weights, Tensor) else math.sqrt(weights)
         self._in_observation_space = observations <= members
-        gram = predicted.mT @ predicted if self._in_observation_space else predicted @ predicted.mT
-        identity = identity_like(gram)
-        # When the spread dwarfs the noise, rounding alone can make a singular `gram` indefinite.
-        rounding = gram.shape[-1] * torch.finfo(gram.dtype).eps
-        self._system = gram + identity * (1 + rounding * gram)
-        self._factor = cholesky(self._system)
-        # One triangular solve, then products: batched solves cost several times as much.
-        self._whitener = solve_lower(self._factor, identity.expand_as(gram))
-        if self._in_observation_space:
-            self._whitened_cross = self._whitener @ (predicted.mT @ anomalies)
-            self._transposed = self._whitener.mT @ self._whitened_cross
-        else:
-            self._to_members = (self._whitener.mT @ (self._whitener @ predicted)).mT
+        if not self._in_observation_space:
+            scaled = self._scale * predicted
+            self._factorise(scaled @ scaled.mT)
+            self._to_members = (self._whitener.mT @ (self._whitener @ scaled)).mT
+            return
+        if isinstance(weights, Tensor) and weights.shape[-2] > 1:
+            weighted = (weights * predicted).mT
+            gram, self._cross = weighted @ predicted, weighted @ anomalies
+        else:  # scaling the small products spares a pass over the members
+            gram, self._cross = (weights * (predicted.mT @ x) for x in (predicted, anomalies))
+        self._factorise(gram)
+        self._transposed = self._whitener.mT @ (self._whitener @ self._cross)
 
     def __call__(self, innovations: Tensor) -> Tensor:
         """`K d` for each row `d`: `(..., q, n)` -> `(..., q, m)`."""
         if self._in_observation_space:
             return matmul(innovations, self._transposed)
-        return matmul(innovations @ self._to_members, self._anomalies)
+        return matmul(innovations @ self._to_members, self._scale * self._anomalies)
 
     def whiten(self, innovations: Tensor) -> Tensor:
         """Rows `f(d)`, linear in `d`, with `f(d)·f(e) = dᵀS⁻¹e`: `(..., q, n)` -> `(..., q, k)`."""
         if self._in_observation_space:
             return innovations @ self._whitener.mT
         weights = innovations @ self._to_members
-        return torch.cat([innovations - weights @ self._predicted, weights], dim=-1)
+        return torch.cat([innovations - weights @ (self._scale * self._predicted), weights], dim=-1)
 
     def log_density(self, innovations: Tensor) -> Tensor:
         """`log N(d; 0, S)` without its power of 2π: `(..., q, n)` -> `(..., q)`."""
@@ -60,23 +65,22 @@ class Gain:
         return -0.5 * self.whiten(innovations).square().sum(-1) - half_log_det
 
     def posterior_factor(self) -> Tensor:
-        """`F`, `(..., rows, m)`, with `FᵀF` the posterior covariance, free of cancellation."""
-        if self._in_observation_space:  # Joseph's form
-            return torch.cat([self._anomalies - self(self._predicted), self._transposed], dim=-2)
-        return matmul(self._whitener, self._anomalies)
+        """`F`, `(..., rows, m)`, with `FᵀF` the posterior covariance."""
+        return torch.cat(self._posterior_rows(None), dim=-2)
 
-    def posterior_variance(self) -> Tensor:
-        """The posterior covariance's diagonal, `(..., 1, m)`."""
-        return self.posterior_factor().square().sum(-2, keepdim=True)
+    def posterior_variance(self, residuals: Tensor | None = None) -> Tensor:
+        """The posterior covariance's diagonal, `(..., 1, m)`. Pass `a - K z` if you have it."""
+        parts = [rows.square().sum(-2, keepdim=True) for rows in self._posterior_rows(residuals)]
+        return sum(parts[1:], start=parts[0])
 
     def symmetric_anomalies(self) -> Tensor:
-        """The ETKF's posterior anomalies `(I + ZZᵀ)^(-1/2) A`, `(..., N, m)`."""
+        """The ETKF's posterior anomalies `(I + w z zᵀ)^(-1/2) a`, `(..., N, m)`, for equal `w`."""
         root = symmetric_root(self._system)
         if not self._in_observation_space:
             return matmul(root @ self._whitener.mT, self._whitener @ self._anomalies)
-        # The same matrix is I - Z (S + √S)⁻¹ Zᵀ, which needs no N×N root.
-        shifted, cross = cholesky(self._system + root), self._factor @ self._whitened_cross
-        reduced_gain = solve_upper(shifted.mT, solve_lower(shifted, cross))
+        # The same matrix is I - w z (S + √S)⁻¹ zᵀ, which needs no N×N root.
+        shifted = cholesky(self._system + root)
+        reduced_gain = solve_upper(shifted.mT, solve_lower(shifted, self._cross))
         return self._anomalies - matmul(self._predicted, reduced_gain)
 
     def serial_anomalies(self) -> Tensor:
@@ -85,5 +89,22 @@ class Gain:
         Andrews' (1968) triangular square root equals that loop, and needs one solve.
         """
         shifted = self._factor + identity_like(self._factor)
-        reduced_gain = solve_upper(shifted.mT, self._whitened_cross)
+        reduced_gain = solve_upper(shifted.mT, self._whitener @ self._cross)
         return self._anomalies - matmul(self._predicted, reduced_gain)
+
+    def _factorise(self, gram: Tensor) -> None:
+        identity = identity_like(gram)
+        # When the spread dwarfs the noise, rounding alone can make a singular `gram` indefinite.
+        rounding = gram.shape[-1] * torch.finfo(gram.dtype).eps
+        self._system = gram + identity * (1 + rounding * gram)
+        self._factor = cholesky(self._system)
+        # One triangular solve, then products: batched solves cost several times as much.
+        self._whitener = solve_lower(self._factor, identity.expand_as(gram))
+
+    def _posterior_rows(self, residuals: Tensor | None) -> list[Tensor]:
+        """Sums of squares, as in Joseph's form, so that nothing cancels."""
+        if not self._in_observation_space:
+            return [matmul(self._whitener, self._scale * self._anomalies)]
+        if residuals is None:
+            residuals = self._anomalies - self(self._predicted)
+        return [self._scale * residuals, self._transposed]

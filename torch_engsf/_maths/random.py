@@ -5,7 +5,9 @@ and when activation checkpointing replays it. There is no generator to carry or 
 """
 
 import math
+from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -31,7 +33,31 @@ def stream_key(seeds: Tensor, stream: Stream) -> Tensor:
 def split(key: Tensor, count: int, first: int = 0) -> Tensor:
     """Children `first, first + 1, ...` of each key: `(*shape)` -> `(count, *shape)`."""
     children = torch.arange(first, first + count, device=key.device)
-    return _split_mix(key + children.reshape(-1, *[1] * key.ndim))
+    return _split_mix(key + children.reshape(count, *[1] * key.ndim))
+
+
+class Lookahead:
+    """Serves slices of a numbered sequence, making many entries at once since calls are dear.
+
+    Args:
+        make: `make(count, first)` gives the entries from `first` on, stacked.
+        ahead: how many to make at once.
+    """
+
+    def __init__(self, make: Callable[[int, int], Tensor], ahead: int = 256) -> None:
+        self._make, self._ahead = make, ahead
+        self._first, self._entries = 0, make(0, 0)
+
+    def take(self, count: int, first: int) -> Tensor:
+        """The same as `make(count, first)`."""
+        if not self._first <= first <= self._first + len(self._entries) - count:
+            self._first, self._entries = first, self._make(max(count, self._ahead), first)
+        return self._entries[first - self._first : first - self._first + count]
+
+
+def stream_keys(seeds: Tensor, stream: Stream) -> Lookahead:
+    """The numbered keys, each `(batch,)`, of one stream of each seed."""
+    return Lookahead(partial(split, stream_key(seeds, stream)))
 
 
 def uniform(key: Tensor, count: int, dtype: torch.dtype) -> Tensor:

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-
-from torch_engsf._maths.linalg import full_precision
+from torch.nn import functional
 
 QUANTILE_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -17,7 +16,7 @@ def root_mean_square(x: Tensor) -> Tensor:
 
 
 class EmpiricalMarginals:
-    """Each variable's distribution under members `(batch, N, m)`; `weights=None` means equal."""
+    """Each variable's distribution under members `(..., N, m)`; `weights=None` means equal."""
 
     def __init__(self, ensemble: Tensor, weights: Tensor | None) -> None:
         values, size = ensemble.detach().mT.contiguous(), ensemble.shape[-2]
@@ -30,14 +29,18 @@ class EmpiricalMarginals:
         self._midpoints = self._weights.cumsum(-1) - self._weights / 2
 
     def score(self, truth: Tensor) -> tuple[Tensor, Tensor]:
-        """The CRPS at `truth` `(batch, m)` and the probability below it, each `(batch, m)`."""
-        errors = self._sorted - truth.unsqueeze(-1)
-        slope = self._sum(errors, self._weights * self._midpoints)
-        crps = 2 * (self._sum(errors.relu_(), self._weights) - slope)
-        return crps, 1 - self._sum(errors.sign_(), self._weights)
+        """The CRPS at `truth` `(..., m)` and the probability below it, each `(..., m)`."""
+        truth = truth.unsqueeze(-1).contiguous()
+        errors = (self._sorted - truth).mul_(self._weights)
+        distance = errors.abs().sum(-1)
+        crps = distance - errors.mul_(2 * self._midpoints - 1).sum(-1)
+        cumulative = functional.pad(self._weights.cumsum(-1), (1, 0))
+        lower = torch.searchsorted(self._sorted, truth, right=True)
+        below = cumulative.expand(*truth.shape[:-1], -1).gather(-1, lower).squeeze(-1)
+        return crps, below
 
     def quantiles(self) -> Tensor:
-        """`(batch, m, len(QUANTILE_LEVELS))`, interpolated between members."""
+        """`(..., m, len(QUANTILE_LEVELS))`, interpolated between members."""
         midpoints = self._midpoints.expand_as(self._sorted).contiguous()
         levels = _levels(midpoints).repeat(*midpoints.shape[:-1], 1)
         above = torch.searchsorted(midpoints, levels).clamp(1, midpoints.shape[-1] - 1)
@@ -45,20 +48,15 @@ class EmpiricalMarginals:
         share = ((levels - low) / (high - low)).nan_to_num().clamp(0, 1)
         return self._sorted.gather(-1, above - 1).lerp(self._sorted.gather(-1, above), share)
 
-    @staticmethod
-    def _sum(values: Tensor, weights: Tensor) -> Tensor:
-        with full_precision(values.device):
-            return values @ weights if weights.ndim == 1 else (values * weights).sum(-1)
-
 
 class GaussianMarginals:
-    """The same interface in closed form, from `mean` and `std` `(batch, m)`."""
+    """The same interface in closed form, from `mean` and `std` `(..., m)`."""
 
     def __init__(self, mean: Tensor, std: Tensor) -> None:
         self._mean, self._std = mean.detach(), std.detach()
 
     def score(self, truth: Tensor) -> tuple[Tensor, Tensor]:
-        """The CRPS at `truth` `(batch, m)` and the probability below it, each `(batch, m)`."""
+        """The CRPS at `truth` `(..., m)` and the probability below it, each `(..., m)`."""
         error = truth - self._mean
         z = error / self._std.clamp_min(torch.finfo(error.dtype).tiny)
         below = torch.special.ndtr(z)
@@ -66,7 +64,7 @@ class GaussianMarginals:
         return error * (2 * below - 1) + self._std * (2 * density - math.pi**-0.5), below
 
     def quantiles(self) -> Tensor:
-        """`(batch, m, len(QUANTILE_LEVELS))`."""
+        """`(..., m, len(QUANTILE_LEVELS))`."""
         z: Tensor = torch.special.ndtri(_levels(self._mean))
         return self._mean.unsqueeze(-1) + self._std.unsqueeze(-1) * z
 

@@ -8,8 +8,11 @@ from torch import Tensor
 
 from torch_engsf._compile import Compiler
 from torch_engsf._maths.ensemble import members_adjacent
-from torch_engsf._maths.random import normal, split
+from torch_engsf._maths.random import Lookahead, normal
 from torch_engsf._models.state_space import StateSpaceModel
+
+_SMALL = 2**14  # numbers in a batch of ensembles
+_UNROLLED = 5  # more steps in one graph would take too long to compile
 
 
 class Trajectory(NamedTuple):
@@ -43,52 +46,54 @@ class Interval:
         model: StateSpaceModel,
         start: float,
         end: float,
-        key: Tensor,
+        keys: Lookahead,
         steps_taken: int,
         compiler: Compiler,
     ) -> "Interval":
         """Plan the steps. Numbering them on from `steps_taken` gives each its own noise."""
         steps, length = model.dynamics.plan(start, end)
-        duration = time_tensor(length, key.device)
-        times = start + length * torch.arange(steps, dtype=duration.dtype, device=key.device)
-        return cls(model, times, duration, split(key, steps, steps_taken), compiler)
+        step_keys = keys.take(steps, steps_taken)
+        duration = time_tensor(length, step_keys.device)
+        times = torch.linspace(
+            start, start + length * steps, steps + 1, dtype=duration.dtype, device=duration.device
+        )
+        return cls(model, times[:-1], duration, step_keys, compiler)
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def draw_noise(self, ensemble: Tensor) -> list[Tensor] | None:
-        """Each step's noise `(batch, N, m)`, or None if the model has none."""
-        dynamics = self.model.dynamics
-        if dynamics.noise.is_zero:
-            return None
-        white = normal(self.keys, ensemble.shape[-2], ensemble.shape[-1], ensemble.dtype)
-        if dynamics.noise.function is None and len(self):
-            return list(dynamics.colour_noise(white, self.times[0], self.length))
-        return [
-            dynamics.colour_noise(*step, self.length)
-            for step in zip(white, self.times, strict=True)
-        ]
+    def draw_noise(self, ensemble: Tensor) -> Tensor | None:
+        """Each step's noise `(steps, batch, N, m)`, or None if the model has none."""
+        return _noise(self.model, ensemble, self.times, self.length, self.keys)
 
     def advance(
-        self, ensemble: Tensor, weights: Tensor | None = None, noise: list[Tensor] | None = None
+        self, ensemble: Tensor, weights: Tensor | None = None, noise: Tensor | None = None
     ) -> Trajectory:
         """Take the steps.
 
         Args:
             ensemble: `(batch, N, m)`.
             weights: `(batch, N)`, to get the weighted mean after each step.
-            noise: each step's noise, in place of fresh draws.
+            noise: `(steps, batch, N, m)`, in place of fresh draws.
         """
-        step, means = self.compiler(_step), []
-        ensemble = members_adjacent(ensemble)
-        sources = self.keys.unbind() if noise is None else [members_adjacent(n) for n in noise]
-        for time, source in zip(self.times.unbind(), sources, strict=True):
-            ensemble, mean = step(self.model, ensemble, time, self.length, source, weights)
-            if mean is not None:
-                means.append(mean)
+        take_steps, size = self.compiler(_take_steps), self._steps_per_call(ensemble)
+        ensemble, means = members_adjacent(ensemble), []
+        source = self.keys if noise is None else members_adjacent(noise)
+        for first in range(0, len(self), size):
+            steps = slice(first, first + size)
+            ensemble, new_means = take_steps(
+                self.model, ensemble, self.times[steps], self.length, source[steps], weights
+            )
+            means += new_means
         if weights is None:
             return Trajectory(ensemble, None)
         return Trajectory(ensemble, torch.stack(means, dim=1) if means else ensemble[:, :0])
+
+    def _steps_per_call(self, ensemble: Tensor) -> int:
+        """On a small ensemble, calling a compiled step costs more than the step itself."""
+        if not self.compiler.enabled or ensemble.shape[-2] == 1 or ensemble.numel() > _SMALL:
+            return 1
+        return max(size for size in range(1, _UNROLLED + 1) if len(self) % size == 0)
 
 
 def time_tensor(time: float, device: torch.device) -> Tensor:
@@ -97,20 +102,34 @@ def time_tensor(time: float, device: torch.device) -> Tensor:
     return torch.full((), time, dtype=dtype, device=device)
 
 
-def _step(
+def _take_steps(
     model: StateSpaceModel,
     x: Tensor,
-    time: Tensor,
+    times: Tensor,
     length: Tensor,
-    noise_or_key: Tensor,
+    noise_or_keys: Tensor,
     weights: Tensor | None,
-) -> tuple[Tensor, Tensor | None]:
+) -> tuple[Tensor, list[Tensor]]:
+    is_noise = noise_or_keys.is_floating_point()
+    noise = noise_or_keys if is_noise else _noise(model, x, times, length, noise_or_keys)
+    means = []
+    for step, time in enumerate(times):
+        x = model.dynamics(x, time, length)
+        x = members_adjacent(model.clip(x if noise is None else x + noise[step]))
+        if weights is not None:
+            means.append((weights.unsqueeze(-1) * x).sum(-2))
+    return x, means
+
+
+def _noise(
+    model: StateSpaceModel, x: Tensor, times: Tensor, length: Tensor, keys: Tensor
+) -> Tensor | None:
     dynamics = model.dynamics
-    x = dynamics(x, time, length)
-    if noise_or_key.is_floating_point():
-        x = x + noise_or_key
-    elif not dynamics.noise.is_zero:
-        white = normal(noise_or_key, x.shape[-2], x.shape[-1], x.dtype)
-        x = x + dynamics.colour_noise(white, time, length)
-    x = members_adjacent(model.clip(x))
-    return x, None if weights is None else (weights.unsqueeze(-1) * x).sum(-2)
+    if dynamics.noise.is_zero or len(times) == 0:
+        return None
+    white = normal(keys, x.shape[-2], x.shape[-1], x.dtype)
+    if dynamics.noise.function is None:
+        return dynamics.colour_noise(white, times[0], length)
+    return torch.stack(
+        [dynamics.colour_noise(w, t, length) for w, t in zip(white, times, strict=True)]
+    )
