@@ -14,11 +14,10 @@ from torch_engsf._filters.base import (
     positive_setting,
     switch,
 )
-from torch_engsf._filters.enkf import observation_noise
 from torch_engsf._maths.ensemble import centred, effective_size, select_members, weighted_mean
 from torch_engsf._maths.gain import Gain
 from torch_engsf._maths.mixture import GaussianMixture
-from torch_engsf._maths.random import permutation
+from torch_engsf._maths.random import normal, permutation
 from torch_engsf._maths.resampling import SCHEMES, resample
 from torch_engsf._models.values import TensorLike
 
@@ -98,10 +97,9 @@ class EnGSF(Filter):
         bandwidth = self._bandwidth(prior)
         weights = bandwidth * prior.log_weights.exp().unsqueeze(-1)
         gain = Gain(prior.anomalies, prior.predicted, weights)
-        innovations = prior.innovation - prior.predicted
-        centres = prior.anomalies + gain(innovations)
-        joint = prior.log_weights + gain.log_density(innovations)
-        return _Kernels(bandwidth, gain, centres, centres - gain(prior.innovation), joint)
+        residuals = prior.anomalies - gain(prior.predicted)
+        joint = prior.log_weights + gain.log_density(prior.innovation, prior.predicted)
+        return _Kernels(bandwidth, gain, residuals + gain(prior.innovation), residuals, joint)
 
     def _bandwidth(self, prior: Prior) -> Tensor:
         if self.bandwidth is not None:
@@ -115,6 +113,7 @@ def _kernel_draws(prior: Prior, kernels: _Kernels) -> Tensor:
     """Draws `(batch, N, M)` with mean 0 and the updated kernel's covariance, from the anomalies."""
     members = prior.anomalies.shape[-2]
     scale = (members * kernels.bandwidth).sqrt() * (prior.log_weights / 2).exp().unsqueeze(-1)
-    draws = centred(scale * kernels.residuals - kernels.gain(observation_noise(prior)))
+    noise = normal(prior.evidence.keys.noise, members, prior.predicted.shape[-1], scale.dtype)
+    draws = centred(scale * kernels.residuals - kernels.gain(noise))
     # Unshuffled, a centre would mostly get the draw that was made from its own anomaly.
     return select_members(draws, permutation(prior.evidence.keys.mixing, members))

@@ -39,7 +39,7 @@ class Gain:
             self._to_members = (self._whitener.mT @ (self._whitener @ scaled)).mT
             return
         if isinstance(weights, Tensor) and weights.shape[-2] > 1:
-            weighted = (weights * predicted).mT
+            weighted = weights.mT * predicted.mT
             gram, self._cross = weighted @ predicted, weighted @ anomalies
         else:  # scaling the small products spares a pass over the members
             gram, self._cross = (weights * (predicted.mT @ x) for x in (predicted, anomalies))
@@ -59,10 +59,11 @@ class Gain:
         weights = innovations @ self._to_members
         return torch.cat([innovations - weights @ (self._scale * self._predicted), weights], dim=-1)
 
-    def log_density(self, innovations: Tensor) -> Tensor:
-        """`log N(d; 0, S)` without its power of 2π: `(..., q, n)` -> `(..., q)`."""
+    def log_density(self, innovations: Tensor, means: Tensor | None = None) -> Tensor:
+        """`log N(d; means or 0, S)` without its power of 2π: `(..., q, n)` -> `(..., q)`."""
+        gaps = self.whiten(innovations) - (0 if means is None else self.whiten(means))
         half_log_det = self._factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-        return -0.5 * self.whiten(innovations).square().sum(-1) - half_log_det
+        return -0.5 * gaps.square().sum(-1) - half_log_det
 
     def posterior_factor(self) -> Tensor:
         """`F`, `(..., rows, m)`, with `FᵀF` the posterior covariance."""

@@ -15,7 +15,9 @@ def safe_sqrt(x: Tensor) -> Tensor:
 
 def identity_like(matrix: Tensor) -> Tensor:
     """The identity `(k, k)` that goes with `matrix` `(..., k, k)`."""
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    # Compiled, torch.eye compares 64-bit integers, which costs more than the work around it.
+    index = torch.arange(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return (1 - (index.unsqueeze(-1) - index).abs()).relu()
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -25,7 +27,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 def cholesky(matrix: Tensor) -> Tensor:
     """Lower factors of `(..., k, k)`; NaN for a matrix that has none. Never waits for a GPU."""
-    matrix, finite = _finite_or_identity(matrix)
+    matrix, finite = _finite_or_zero(matrix)
     factor, status = torch.linalg.cholesky_ex(matrix)
     return torch.where(finite & (status == 0)[..., None, None], factor, torch.nan)
 
@@ -47,7 +49,7 @@ def symmetric_root(matrix: Tensor, tolerance: float = 0.0) -> Tensor:
 
     Eigenvalues below `tolerance` times the largest count as zero.
     """
-    matrix, finite = _finite_or_identity(matrix)
+    matrix, finite = _finite_or_zero(matrix)
     root: Tensor = _SymmetricRoot.apply(matrix, tolerance)  # type: ignore[no-untyped-call]
     return torch.where(finite, root, torch.nan)
 
@@ -70,10 +72,10 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def _finite_or_identity(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def _finite_or_zero(matrix: Tensor) -> tuple[Tensor, Tensor]:
     # LAPACK may raise or crash on non-finite input, and take the whole batch with it.
     finite = matrix.sum(dim=(-2, -1), keepdim=True).isfinite()
-    return torch.where(finite, matrix, identity_like(matrix)), finite
+    return torch.where(finite, matrix, 0.0), finite
 
 
 class _SymmetricRoot(torch.autograd.Function):
