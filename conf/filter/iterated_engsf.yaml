@@ -1,7 +1,7 @@
 # The localised Gaussian sum filter, with the model run again inside each update.
 _target_: torch_engsf.IteratedEnGSF
 radius: ${tuned:radius,null}
-forecasts: ${tuned:forecasts,3}
+forecasts: ${tuned:forecasts,4}
 bandwidth: ${tuned:bandwidth,adaptive}
-inflation: ${tuned:inflation,1.0}
+inflation: ${tuned:inflation,adaptive}
 block: ${tuned:block,null}

@@ -2,5 +2,5 @@
 _target_: torch_engsf.LocalEnGSF
 radius: ${tuned:radius,null}
 bandwidth: ${tuned:bandwidth,adaptive}
-inflation: ${tuned:inflation,1.0}
+inflation: ${tuned:inflation,adaptive}
 block: ${tuned:block,null}

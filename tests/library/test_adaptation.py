@@ -1,0 +1,89 @@
+"""The bandwidth and the inflation that a run finds for itself."""
+
+import numpy as np
+import pytest
+import torch
+from library_cases import assert_close, model_of, random_tensor
+
+import torch_engsf as te
+
+
+def one_cycle(ensemble, y, filter, operator=None, noise=1.0):
+    dim, device = ensemble.shape[-1], ensemble.device
+    model = model_of(te.Linear(1.0), te.Observation(operator, noise), np.zeros(dim), 1.0, device)
+    return te.assimilate(model, filter, [y], [0.0], state=te.State.from_ensemble(ensemble))
+
+
+@pytest.mark.parametrize(("members", "dim"), [(20, 40), (200, 40), (200, 1)])
+def test_the_bandwidth_goes_to_one_on_a_gaussian_prior(members, dim, device):
+    ensemble = random_tensor(100, members, dim, device=device)
+    bandwidth = one_cycle(ensemble, [0.0] * dim, te.LocalEnGSF()).history["bandwidth"]
+    assert bandwidth.median() == 1
+    assert bandwidth.mean() > 0.9
+
+
+def test_each_run_has_its_own_bandwidth(device):
+    gaussian = random_tensor(400, 8, device=device)
+    ensemble = torch.stack([gaussian, gaussian.exp()])
+    wide, narrow = one_cycle(ensemble, [1.0] * 8, te.LocalEnGSF()).history["bandwidth"]
+    assert wide > 0.7
+    assert_close(narrow, 1.4 * 400**-0.38)
+
+
+def test_the_mixture_finds_a_curved_mean_that_the_enkf_misses(device):
+    x = random_tensor(32, 500, 1, device=device)
+    parabola = torch.cat([x, x**2], dim=-1)
+    exact = 0.01 / 1.01  # E[x² | y = 0] for R = 0.01; the best line gives 1
+    mixture, line = (
+        one_cycle(parabola, [0.0], filter, operator=[0], noise=0.01).mean[:, 0, 1].mean()
+        for filter in (te.LocalEnGSF(), te.EnKF())
+    )
+    assert abs(mixture - exact) < 0.3 * abs(line - exact)
+
+
+def test_a_bandwidth_of_one_is_the_local_enkf(device):
+    ensemble, y = random_tensor(2, 12, 9, device=device).exp(), [1.0] * 9
+    mixture = one_cycle(ensemble, y, te.LocalEnGSF(1.5, bandwidth=1.0, inflation=1.0))
+    assert_close(mixture.state.ensemble, one_cycle(ensemble, y, te.EnKF(radius=1.5)).state.ensemble)
+
+
+def test_inflation_makes_up_for_missing_model_noise_in_the_runs_that_lack_it(device):
+    def random_walk(noise):
+        return model_of(te.Linear(1.0, noise), te.Observation(), np.zeros(6), 1.0, device)
+
+    times = np.arange(1.0, 1001)
+    truth, y = te.simulate(random_walk(0.05), times, batch=8)
+    believed = random_walk(np.repeat([0.05, 0.001], 4).reshape(8, 1, 1))
+    adaptive, plain = (
+        te.assimilate(believed, te.ETKF(inflation=i), y, times, members=60, truth=truth).history
+        for i in ("adaptive", 1.0)
+    )
+    # At the optimal gain of 0.2, inflation stands in for that noise at √(0.25 / 0.2).
+    right, lacking = adaptive["inflation"][:, 700:].reshape(2, -1).mean(1)
+    assert right < 1.04
+    assert abs(lacking - 1.118) < 0.04
+    optimal = plain["rmse"][:4, 700:].mean()
+    assert adaptive["rmse"][4:, 700:].mean() < 1.2 * optimal < plain["rmse"][4:, 700:].mean()
+
+
+def test_a_run_that_has_lost_track_comes_back(device):
+    model = te.StateSpaceModel(
+        te.Lorenz95(20), te.Observation(noise=0.5), te.Gaussian(torch.linspace(-4, 8, 20), 0.01)
+    ).to(device)
+    times = 0.1 * np.arange(1, 81)
+    truth, y = te.simulate(model, times, batch=4, initial=torch.linspace(8, -4, 20))
+    adaptive, fixed = (
+        te.assimilate(model, te.ETKF(inflation=i), y, times, members=24, truth=truth).history[
+            "rmse"
+        ]
+        for i in ("adaptive", 1.01)
+    )
+    assert adaptive[:, 60:].mean(1).max() < 0.5**0.5 < fixed[:, 60:].mean(1).median()
+
+
+def test_iterating_costs_the_stated_number_of_forecasts(device):
+    calls = []
+    dynamics = te.Map(lambda x, t: calls.append(t) or 0.9 * x, noise=0.1)
+    model = model_of(dynamics, te.Observation(), [0.0], 1.0, device)
+    te.assimilate(model, te.IteratedEnGSF(), [0.1, 0.2, 0.3], [1, 2, 3])
+    assert len(calls) == 3 * 4
