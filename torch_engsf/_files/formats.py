@@ -69,5 +69,5 @@ def _require_extra(kind: str, *modules: str) -> None:
             importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"reading {kind} needs the 'files' extra: pip install 'torch_engsf[files]'."
+            f"reading {kind} needs the 'files' extra: pip install xarray netCDF4 openpyxl."
         ) from error
