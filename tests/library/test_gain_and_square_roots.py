@@ -110,3 +110,11 @@ def test_a_non_finite_matrix_spoils_only_itself(factorise, bad, device):
     factors = factorise(matrices)
     assert factors[0].isnan().all()
     assert_close(factors[1], 2 * np.eye(3), 1e-6)
+
+
+def test_a_second_derivative_of_a_root_is_refused(device):
+    variance = torch.tensor([[4.0]], device=device, requires_grad=True)
+    (slope,) = torch.autograd.grad(symmetric_root(variance).sum(), variance, create_graph=True)
+    assert_close(slope, 0.25)
+    with pytest.raises(te.InputError, match="no second derivative"):
+        torch.autograd.grad(slope.sum(), variance)

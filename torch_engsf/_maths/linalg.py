@@ -1,10 +1,12 @@
 """Square roots and factors that stay finite, in value and gradient, on singular input."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+
+from torch_engsf._errors import InputError
 
 
 def safe_sqrt(x: Tensor) -> Tensor:
@@ -85,16 +87,33 @@ class _SymmetricRoot(torch.autograd.Function):
     def forward(ctx: Any, matrix: Tensor, tolerance: float) -> Tensor:
         values, vectors = torch.linalg.eigh(matrix)
         roots = torch.where(values > tolerance * values[..., -1:], values, 0.0).sqrt()
-        ctx.save_for_backward(roots, vectors)
         with full_precision(matrix.device):
             root: Tensor = (vectors * roots.unsqueeze(-2)) @ vectors.mT
+        ctx.save_for_backward(roots, vectors, root)
         return root
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        roots, vectors = ctx.saved_tensors
+        roots, vectors, root = ctx.saved_tensors
         sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
         with full_precision(gradient.device):
             rotated = vectors.mT @ (gradient + gradient.mT) @ vectors / 2
-            return vectors @ torch.where(sums > 0, rotated / sums, 0.0) @ vectors.mT, None
+            result = vectors @ torch.where(sums > 0, rotated / sums, 0.0) @ vectors.mT
+        if torch.is_grad_enabled():
+            result = _NoSecondDerivative.apply(result, root)  # type: ignore[no-untyped-call]
+        return result, None
+
+
+class _NoSecondDerivative(torch.autograd.Function):
+    """Raises where a second derivative would silently miss the eigenvectors' part."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, root: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> NoReturn:
+        raise InputError(
+            "A matrix square root has no second derivative here. Use EnKF, EnSRF or LocalEnGSF, "
+            "with the model noise and the prior given as variances."
+        )
