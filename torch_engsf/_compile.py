@@ -11,6 +11,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _RECOMPILE_LIMIT = 256  # each model, filter and shape in a process is one variant of a function
 
+# The compiler warns of its own use of this function, which users can do nothing about.
+warnings.filterwarnings("ignore", "`torch._prims_common.check` is deprecated", FutureWarning)
+
 
 class Compiler:
     """Compiles the functions given to it, if `enabled` and for as long as that works."""

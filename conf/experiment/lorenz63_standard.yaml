@@ -29,7 +29,3 @@ experiment:
     sir:
       100: {jitter: 2.4, threshold: 0.3}
       800: {jitter: 0.9, threshold: 0.2}
-    local_engsf:
-      100: {inflation: 1.02}
-    iterated_engsf:
-      20: {inflation: 1.02}

@@ -25,24 +25,27 @@ experiment:
   model: lorenz95
   tuned:
     enkf:
-      40: {radius: 5.0, inflation: 1.1}
-      400: {radius: 12.0, inflation: 1.02}
+      20: {radius: 3.5, block: 2, inflation: adaptive}
+      40: {radius: 4.5, block: 2, inflation: adaptive}
+      100: {radius: 8.5, block: 4, inflation: adaptive}
+      400: {radius: 16.0, block: 4, inflation: adaptive}
     ensrf:
-      40: {radius: 5.0, inflation: 1.05, rotate: true}
+      40: {radius: 5.0, inflation: adaptive, rotate: true}
     etkf:
-      100: {inflation: 1.15, rotate: true}
+      100: {inflation: adaptive, rotate: true}
     letkf:
-      40: {radius: 5.0, inflation: 1.05, rotate: true}
-      100: {radius: 7.3, inflation: 1.02, rotate: true}
-      400: {radius: 12.0, inflation: 1.0, rotate: true}
+      20: {radius: 4.5, block: 2, inflation: adaptive, rotate: true}
+      40: {radius: 6.0, block: 2, inflation: adaptive, rotate: true}
+      100: {radius: 8.5, block: 4, inflation: adaptive, rotate: true}
+      400: {radius: 16.0, block: 4, inflation: adaptive, rotate: true}
     sir:
       100: {jitter: 1.0}
     local_engsf:
-      20: {radius: 3.0, bandwidth: 0.4}
-      40: {radius: 5.0, bandwidth: 0.35}
-      100: {radius: 6.0, bandwidth: 0.22}
-      400: {radius: 7.3, bandwidth: 0.15}
+      20: {radius: 3.5, block: 2}
+      40: {radius: 5.0, block: 2}
+      100: {radius: 6.0, block: 2}
+      400: {radius: 7.3, block: 4}
     iterated_engsf:
-      20: {radius: 6.0, bandwidth: 0.5, forecasts: 2}
-      40: {radius: 7.3, bandwidth: 0.4, forecasts: 2}
-      100: {radius: 12.0, bandwidth: 0.7, forecasts: 3}
+      20: {radius: 7.0, block: 4}
+      40: {radius: 13.0, block: 8}
+      100: {radius: 16.0, block: 8}

@@ -28,10 +28,10 @@ experiment:
       24: {inflation: 1.013, rotate: true}
     letkf:
       7: {radius: 7.3, inflation: 1.04, rotate: true}
-      20: {radius: 14.0, inflation: 1.02, rotate: true}
+      20: {radius: 20.0, block: 4, inflation: 1.02, rotate: true}
     sir:
       100: {jitter: 1.0}
     local_engsf:
-      20: {radius: 7.3, bandwidth: 1.0, inflation: 1.04}
+      20: {radius: 18.0, block: 8, square_root: true}
     iterated_engsf:
-      20: {radius: 7.3, bandwidth: 1.0, inflation: 1.04, forecasts: 2}
+      20: {radius: 14.0, block: 8, forecasts: 2}

@@ -4,3 +4,4 @@ radius: ${tuned:radius,null}
 bandwidth: ${tuned:bandwidth,adaptive}
 inflation: ${tuned:inflation,adaptive}
 block: ${tuned:block,null}
+square_root: ${tuned:square_root,false}

@@ -114,7 +114,7 @@ def test_xlsx_with_several_sheets_of_data(tmp_path):
 def test_missing_extra_is_named(tmp_path, monkeypatch):
     path = save_workbook(tmp_path / "a.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(InputError, match=r"torch_engsf\[files\]"):
+    with pytest.raises(InputError, match=r"'files' extra: pip install .*openpyxl"):
         read_observations(path)
 
 

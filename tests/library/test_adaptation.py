@@ -30,13 +30,14 @@ def test_each_run_has_its_own_bandwidth(device):
     assert_close(narrow, 1.4 * 400**-0.38)
 
 
-def test_the_mixture_finds_a_curved_mean_that_the_enkf_misses(device):
+@pytest.mark.parametrize("square_root", [False, True])
+def test_the_mixture_finds_a_curved_mean_that_the_enkf_misses(square_root, device):
     x = random_tensor(32, 500, 1, device=device)
     parabola = torch.cat([x, x**2], dim=-1)
     exact = 0.01 / 1.01  # E[x² | y = 0] for R = 0.01; the best line gives 1
     mixture, line = (
         one_cycle(parabola, [0.0], filter, operator=[0], noise=0.01).mean[:, 0, 1].mean()
-        for filter in (te.LocalEnGSF(), te.EnKF())
+        for filter in (te.LocalEnGSF(square_root=square_root), te.EnKF())
     )
     assert abs(mixture - exact) < 0.3 * abs(line - exact)
 
@@ -45,6 +46,14 @@ def test_a_bandwidth_of_one_is_the_local_enkf(device):
     ensemble, y = random_tensor(2, 12, 9, device=device).exp(), [1.0] * 9
     mixture = one_cycle(ensemble, y, te.LocalEnGSF(1.5, bandwidth=1.0, inflation=1.0))
     assert_close(mixture.state.ensemble, one_cycle(ensemble, y, te.EnKF(radius=1.5)).state.ensemble)
+
+
+def test_in_square_root_form_it_has_the_moments_of_the_letkf(device):
+    ensemble, y = random_tensor(2, 12, 9, device=device).exp(), [1.0] * 9
+    filter = te.LocalEnGSF(1.5, bandwidth=1.0, inflation=1.0, square_root=True)
+    mixture, letkf = one_cycle(ensemble, y, filter), one_cycle(ensemble, y, te.LETKF(1.5))
+    assert_close(mixture.mean, letkf.mean)
+    assert_close(mixture.std, letkf.std)
 
 
 def test_inflation_makes_up_for_missing_model_noise_in_the_runs_that_lack_it(device):

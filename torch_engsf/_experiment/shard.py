@@ -42,7 +42,6 @@ class Shard:
         cycles = 2 if self._experiment.config["compile"] else 1  # the first may have no forecast
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)
-            warnings.filterwarnings("ignore", category=FutureWarning, module=r"torch\.")
             for chunk, carry in {len(pair[1].filter.seeds): pair for pair in pairs}.values():
                 last = min(carry.filter.cycle + cycles, self._experiment.length)
                 if last > carry.filter.cycle:

@@ -1,17 +1,15 @@
 """The Gaussian sum filter that uses the model inside its update."""
 
 import math
-from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.base import Evidence, Forecast, Inflation, Posterior, Prior, sample_gain
+from torch_engsf._filters.base import Evidence, Forecast, Inflation, Prior
 from torch_engsf._filters.local_engsf import LocalEnGSF
 from torch_engsf._filters.state import State
-from torch_engsf._maths.conditional_mean import conditional_mean
-from torch_engsf._maths.ensemble import members_adjacent, randomly_rotated
+from torch_engsf._maths.ensemble import members_adjacent
 from torch_engsf._maths.linalg import full_precision
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval
@@ -21,7 +19,7 @@ from torch_engsf._models.values import TensorLike, whole_number
 class IteratedEnGSF(LocalEnGSF):
     """Applies the likelihood in parts to the previous ensemble, and forecasts again after each.
 
-    Each part moves the mean to the local mixture's and shrinks the anomalies by a square root.
+    Each part is an update of `LocalEnGSF` in its square root form.
 
     Args:
         radius: the half-width of the Gaspari-Cohn taper; None for a global filter. It must cover
@@ -42,7 +40,9 @@ class IteratedEnGSF(LocalEnGSF):
         inflation: Inflation = "adaptive",
         block: float | None = None,
     ) -> None:
-        super().__init__(radius, bandwidth=bandwidth, inflation=inflation, block=block)
+        super().__init__(
+            radius, bandwidth=bandwidth, inflation=inflation, block=block, square_root=True
+        )
         self.forecasts = whole_number(forecasts, "forecasts", least=1)
         # Parts grow as the ensemble narrows and the model acts more linearly on it. The last is
         # small, because no forecast follows that would put the members back on the attractor.
@@ -71,21 +71,6 @@ class IteratedEnGSF(LocalEnGSF):
             ensemble, _ = interval.advance(model.clip(causes[..., :dim]), noise=noise)
         return Forecast(ensemble, causes[..., dim : dim + lagged], means, first, self._shares[-1])
 
-    def update(self, prior: Prior) -> Posterior:
-        posterior = self._part(prior)
-        # Without it, square root updates leave a few outliers to carry all the variance.
-        return posterior._replace(
-            members=randomly_rotated(posterior.members, prior.evidence.keys.mixing)
-        )
-
-    def square_arrays(self, members: int) -> int:
-        return 3 * members**2  # the rotation
-
-    def _part(self, prior: Prior) -> Posterior:
-        bandwidth = self._bandwidth(prior)
-        members = prior.map_domains(partial(_move, bandwidth=bandwidth.unsqueeze(-1)))
-        return Posterior(members, bandwidth=bandwidth.flatten().expand(len(members)))
-
     def _narrowest(self, members: int) -> float:
         # A part of the likelihood is weaker than the whole, and leaves less for kernels to resolve.
         return math.sqrt(super()._narrowest(members))
@@ -104,13 +89,5 @@ def _revise(
     misfit = model.observation.misfit(forecast, evidence.y, evidence.time)
     with full_precision(causes.device):
         prior = Prior.of(causes, misfit, state, evidence, share)
-        revised = prior.mean + filter._part(prior).members
+        revised = prior.mean + filter._moved(prior, filter._bandwidth(prior))
     return members_adjacent(torch.where(misfit.observed.any(-1, keepdim=True), revised, causes))
-
-
-def _move(a: Tensor, z: Tensor, innovation: Tensor, bandwidth: Tensor) -> Tensor:
-    members, observations = z.shape[-2:]
-    gain = sample_gain(a, z)
-    # The triangular root needs no eigenvectors, but exists only in observation space.
-    root = gain.serial_anomalies() if observations <= members else gain.symmetric_anomalies()
-    return conditional_mean(a, z, innovation, bandwidth) + root

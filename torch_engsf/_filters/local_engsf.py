@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.bandwidth import adaptive_bandwidth
-from torch_engsf._filters.base import Filter, Inflation, Posterior, Prior, positive_setting
+from torch_engsf._filters.base import (
+    Filter,
+    Inflation,
+    Posterior,
+    Prior,
+    positive_setting,
+    sample_gain,
+    switch,
+)
 from torch_engsf._filters.enkf import observation_noise
-from torch_engsf._maths.conditional_mean import leave_one_out_means
-from torch_engsf._maths.ensemble import centred
+from torch_engsf._maths.conditional_mean import conditional_mean, leave_one_out_means
+from torch_engsf._maths.ensemble import centred, randomly_rotated
 from torch_engsf._models.values import TensorLike
 
 
@@ -24,6 +32,8 @@ class LocalEnGSF(Filter):
             as the ensemble shows itself not to be Gaussian.
         inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
         block: the width of the cells whose variables share one local analysis.
+        square_root: move only the mean by the mixture, and the anomalies by a rotated square
+            root. Free of sampling noise, it is the better choice on nearly Gaussian problems.
     """
 
     def __init__(
@@ -33,18 +43,28 @@ class LocalEnGSF(Filter):
         bandwidth: TensorLike | Literal["adaptive"] = "adaptive",
         inflation: Inflation = "adaptive",
         block: float | None = None,
+        square_root: bool = False,
     ) -> None:
         super().__init__(inflation, radius, block)
         self.bandwidth = positive_setting(bandwidth, "bandwidth", rules=("adaptive",), most=1.0)
+        self.square_root = switch(square_root, "square_root")
 
     def update(self, prior: Prior) -> Posterior:
         bandwidth = self._bandwidth(prior)
-        move = partial(_move, bandwidth=bandwidth.unsqueeze(-1))
-        members = prior.map_domains(move, observation_noise(prior))
+        members = self._moved(prior, bandwidth)
+        if self.square_root:  # unrotated, a few outliers would come to carry all the variance
+            members = randomly_rotated(members, prior.evidence.keys.mixing)
         return Posterior(members, bandwidth=bandwidth.flatten().expand(len(members)))
 
     def square_arrays(self, members: int) -> int:
-        return 2 * members**2  # the mask that leaves each member's own kernel out
+        return 3 * members**2  # the rotation, or the mask that leaves a member's own kernel out
+
+    def _moved(self, prior: Prior, bandwidth: Tensor) -> Tensor:
+        """The posterior members `(batch, N, M)`, before any rotation."""
+        bandwidth = bandwidth.unsqueeze(-1)
+        if self.square_root:
+            return prior.map_domains(partial(_move_mean, bandwidth=bandwidth))
+        return prior.map_domains(partial(_move_each, bandwidth=bandwidth), observation_noise(prior))
 
     def _bandwidth(self, prior: Prior) -> Tensor:
         """`(batch or 1, 1, 1)`."""
@@ -57,7 +77,18 @@ class LocalEnGSF(Filter):
         return min(1.0, 1.4 * float(members**-0.38))
 
 
-def _move(a: Tensor, z: Tensor, innovation: Tensor, noise: Tensor, bandwidth: Tensor) -> Tensor:
+def _move_each(
+    a: Tensor, z: Tensor, innovation: Tensor, noise: Tensor, bandwidth: Tensor
+) -> Tensor:
     """Keep each member's residual from the mean at its own simulated observation."""
     means = leave_one_out_means(a, z, torch.cat([z + noise, innovation], dim=-2), bandwidth)
     return centred(a - means[..., :-1, :]) + means[..., -1:, :]
+
+
+def _move_mean(a: Tensor, z: Tensor, innovation: Tensor, bandwidth: Tensor) -> Tensor:
+    """Put the square root filter's anomalies around the mixture's mean."""
+    members, observations = z.shape[-2:]
+    gain = sample_gain(a, z)
+    # The triangular root needs no eigenvectors, but exists only in observation space.
+    root = gain.serial_anomalies() if observations <= members else gain.symmetric_anomalies()
+    return conditional_mean(a, z, innovation, bandwidth) + root
