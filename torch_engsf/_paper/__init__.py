@@ -1,0 +1,1 @@
+"""The four examples of Monajemi and Kitanidis: one module computes each, and one draws it."""
