@@ -79,3 +79,15 @@ def test_a_schedule_changes_on_time(changes, times, expected, device):
     schedule = te.Schedule(changes, np.arange(len(changes))).to(device)
     times = torch.tensor(times, dtype=torch.float64, device=device)
     assert_close(torch.stack([schedule(time) for time in times]), expected)
+
+
+def test_a_coefficient_is_one_number_for_each_run_and_not_for_each_variable(device):
+    def truth(forcing):
+        model = te.StateSpaceModel(
+            te.Lorenz95(4, forcing), te.Observation(), te.Gaussian(torch.arange(4.0), 0.0)
+        )
+        return te.simulate(model.to(device), [0.1])[0]
+
+    assert torch.equal(truth([6.0, 9.0]), truth(torch.tensor([6.0, 9.0]).reshape(2, 1, 1)))
+    with pytest.raises(te.InputError, match="The forcing has 4 values"):
+        truth(lambda t: t * torch.ones(4, device=device))

@@ -15,6 +15,7 @@ from scipy import linalg, special
 
 import torch_engsf as te
 from torch_engsf._maths import localisation
+from torch_engsf._maths.neighbours import gaspari_cohn
 from torch_engsf._maths.random import Stream, normal, split, stream_key
 
 every_localised_filter = pytest.mark.parametrize("name", filters_where(lambda f: f.radius))
@@ -37,8 +38,8 @@ def dense_taper(points, targets, period, radius):
 
 def test_gaspari_cohn():
     r = np.linspace(0, 3, 301)
-    assert_close(localisation.gaspari_cohn(r), taper(r), 1e-13)
-    assert_close(localisation.gaspari_cohn(np.array([0, 1, 2, np.inf])), [1, 5 / 24, 0, 0])
+    assert_close(gaspari_cohn(r), taper(r), 1e-13)
+    assert_close(gaspari_cohn(np.array([0, 1, 2, np.inf])), [1, 5 / 24, 0, 0])
 
 
 def test_grids_are_row_major():

@@ -29,4 +29,4 @@ def adaptive_bandwidth(prior: Prior, narrowest: float) -> Tensor:
     count = varies.to(values.dtype).sum(-2, keepdim=True).clamp_min(1)
     pooled = torch.where(varies, evidence, 0.0).sum(-2, keepdim=True) / count
     chance = 1 + math.sqrt(2) * count.rsqrt()  # what a Gaussian sample seldom exceeds
-    return (chance / pooled.maximum(chance)).clamp_min(narrowest)
+    return torch.clamp_min(chance / pooled.maximum(chance), narrowest)

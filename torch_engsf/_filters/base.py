@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_engsf._compile import Compiler
-from torch_engsf._errors import InputError
+from torch_engsf._filters.settings import Inflation, Setting, positive_setting
 from torch_engsf._filters.state import State
 from torch_engsf._maths.ensemble import weighted_mean
 from torch_engsf._maths.gain import Gain
@@ -16,9 +16,7 @@ from torch_engsf._maths.localisation import Localisation, LocalUpdate
 from torch_engsf._models.observation import Misfit
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval
-from torch_engsf._models.values import TensorLike, Value, positive_number
-
-Inflation: TypeAlias = TensorLike | Literal["adaptive"]
+from torch_engsf._models.values import positive_number
 
 
 class Keys(NamedTuple):
@@ -158,7 +156,7 @@ class Filter(nn.Module, ABC):
     def check(self, model: StateSpaceModel) -> None:
         """Refuse a model that this filter cannot handle, and settings that are out of range."""
         for setting in self.children():
-            if isinstance(setting, _Setting):
+            if isinstance(setting, Setting):
                 setting.check()
 
     def start(
@@ -184,45 +182,3 @@ class Filter(nn.Module, ABC):
 def sample_gain(anomalies: Tensor, predicted: Tensor) -> Gain:
     """The gain of equally weighted, centred members `(..., N, m)` and `(..., N, n)`."""
     return Gain(anomalies, predicted, 1 / (anomalies.shape[-2] - 1))
-
-
-class _Setting(Value):
-    def __init__(self, value: TensorLike, name: str, wanted: str, most: float | None) -> None:
-        super().__init__(value, name, ndim=0)
-        self._wanted = wanted if most is None else f"{wanted} and at most {most:g}"
-        self._most = torch.inf if most is None else most
-        self.check()
-
-    def check(self) -> None:
-        """Refuse a value out of range, which is also where an optimiser may leave it."""
-        if self.function is not None or self.tensor.is_meta:
-            return
-        if not ((self.tensor > 0) & (self.tensor <= self._most)).all():
-            hint = " Clamp it after each optimiser step." if self.tensor.requires_grad else ""
-            raise InputError(f"{self.name} is {self.tensor.tolist()}; give {self._wanted}.{hint}")
-
-
-def positive_setting(
-    value: TensorLike, name: str, rules: tuple[str, ...] = (), most: float | None = None
-) -> Value | None:
-    """A positive number, parameter or `(batch,)` tensor; None for the name of one of `rules`."""
-    wanted = " or ".join([*map(repr, rules), "a number above 0"])
-    if isinstance(value, str) and value in rules:
-        return None
-    if isinstance(value, str | bool) or value is None:
-        raise InputError(f"{name} is {value!r}; give {wanted}.")
-    return _Setting(value, name, wanted, most)
-
-
-def one_of(value: str, name: str, options: tuple[str, ...]) -> str:
-    """`value`, if it is among `options`."""
-    if value not in options:
-        raise InputError(f"{name} is {value!r}; give one of {', '.join(options)}.")
-    return value
-
-
-def switch(value: bool, name: str) -> bool:
-    """`value`, if it is true or false, and not some word that would count as true."""
-    if value not in (True, False):
-        raise InputError(f"{name} is {value!r}; give true or false.")
-    return bool(value)

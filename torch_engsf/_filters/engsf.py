@@ -5,15 +5,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.base import (
-    Filter,
-    Inflation,
-    Posterior,
-    Prior,
-    one_of,
-    positive_setting,
-    switch,
-)
+from torch_engsf._filters.base import Filter, Posterior, Prior
+from torch_engsf._filters.settings import Inflation, one_of, positive_setting, switch
 from torch_engsf._maths.ensemble import centred, effective_size, select_members, weighted_mean
 from torch_engsf._maths.gain import Gain
 from torch_engsf._maths.mixture import GaussianMixture

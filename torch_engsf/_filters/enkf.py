@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from torch_engsf._filters.base import Filter, Inflation, Posterior, Prior, sample_gain
+from torch_engsf._filters.base import Filter, Posterior, Prior, sample_gain
+from torch_engsf._filters.settings import Inflation
 from torch_engsf._maths.ensemble import centred
 from torch_engsf._maths.random import normal
 

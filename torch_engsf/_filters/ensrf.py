@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.base import Inflation, Posterior, Prior, sample_gain
+from torch_engsf._filters.base import Posterior, Prior, sample_gain
 from torch_engsf._filters.etkf import SquareRootFilter
+from torch_engsf._filters.settings import Inflation
 from torch_engsf._maths.ensemble import centred
 from torch_engsf._maths.localisation import Localisation
 

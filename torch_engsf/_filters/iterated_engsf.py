@@ -6,8 +6,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.base import Evidence, Forecast, Inflation, Prior
+from torch_engsf._filters.base import Evidence, Forecast, Prior
 from torch_engsf._filters.local_engsf import LocalEnGSF
+from torch_engsf._filters.settings import Inflation
 from torch_engsf._filters.state import State
 from torch_engsf._maths.ensemble import members_adjacent
 from torch_engsf._maths.linalg import full_precision

@@ -7,16 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.bandwidth import adaptive_bandwidth
-from torch_engsf._filters.base import (
-    Filter,
-    Inflation,
-    Posterior,
-    Prior,
-    positive_setting,
-    sample_gain,
-    switch,
-)
+from torch_engsf._filters.base import Filter, Posterior, Prior, sample_gain
 from torch_engsf._filters.enkf import observation_noise
+from torch_engsf._filters.settings import Inflation, positive_setting, switch
 from torch_engsf._maths.conditional_mean import conditional_mean, leave_one_out_means
 from torch_engsf._maths.ensemble import centred, randomly_rotated
 from torch_engsf._models.values import TensorLike

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_engsf._compile import Compiler
 from torch_engsf._errors import InputError
-from torch_engsf._filters.base import Filter, switch
+from torch_engsf._filters.base import Filter
+from torch_engsf._filters.settings import switch
 from torch_engsf._filters.state import State
 from torch_engsf._loop import inputs
 from torch_engsf._loop.cycle import Cycle

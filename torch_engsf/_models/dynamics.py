@@ -50,6 +50,14 @@ class Dynamics(nn.Module, ABC):
                 f"{type(self).__name__} has {self.dim} variables but the state has "
                 f"{ensemble.shape[-1]}; give the prior a mean of that length."
             )
+        for value in self.children():
+            if isinstance(value, Value) and value.ndim == 0:
+                count = len(value.per_run(time, ensemble))
+                if count not in (1, len(ensemble)):
+                    raise InputError(
+                        f"{value.name} has {count} values; give one, or one for each of the "
+                        f"{len(ensemble)} runs. For one for each variable, write an ODE."
+                    )
 
     def _whole_steps(self, start: float, end: float) -> int | None:
         steps = (end - start) / self.dt

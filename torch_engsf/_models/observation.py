@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_engsf._errors import InputError
 from torch_engsf._maths.linalg import cholesky, full_precision, identity_like, matmul, solve_lower
-from torch_engsf._maths.localisation import Array
+from torch_engsf._maths.neighbours import Array
 from torch_engsf._models.covariance import Covariance, is_dense
 from torch_engsf._models.functions import StateFunction, evaluate
 from torch_engsf._models.positions import as_coordinates

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torch_engsf._errors import InputError
-from torch_engsf._maths.localisation import Array
+from torch_engsf._maths.neighbours import Array
 from torch_engsf._models.values import TensorLike, as_tensor, positive_number, whole_number
 
 

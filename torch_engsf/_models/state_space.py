@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_engsf._errors import InputError
-from torch_engsf._maths.localisation import Localisation, Reach, localise
+from torch_engsf._maths.localisation import Localisation, localise
+from torch_engsf._maths.neighbours import Reach
 from torch_engsf._models.dynamics import Dynamics
 from torch_engsf._models.gaussian import Gaussian
 from torch_engsf._models.observation import Observation

@@ -114,7 +114,8 @@ class Value(nn.Module):
         if callable(value):
             return
         tensor = as_finite_tensor(value, name)
-        if tensor.ndim > ndim + 1:
+        is_column = ndim == 0 and tensor.shape[1:].numel() == 1  # such as (batch, 1, 1)
+        if tensor.ndim > ndim + 1 and not is_column:
             raise InputError(
                 f"{name} has shape {tuple(tensor.shape)}; give at most {ndim} axes, "
                 "or one more in front for the runs of the batch."

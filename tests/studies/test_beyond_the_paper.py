@@ -1,0 +1,24 @@
+"""A short version of the comparison on `lorenz96_hard`, with the shipped settings."""
+
+import itertools
+
+from scipy import stats
+
+import torch_engsf as te
+from torch_engsf._experiment import build, compose
+
+
+def test_each_new_filter_beats_the_one_before_it(device):
+    overrides = ["experiment=lorenz96_hard", "members=40", "cycles=130", f"device={device}"]
+    experiments = [
+        build(compose([*overrides, f"filter={name}"]))
+        for name in ("letkf", "local_engsf", "iterated_engsf")
+    ]
+    model, times = experiments[0].model, experiments[0].times()
+    truth, y = te.simulate(model, times, batch=12)
+    results = [
+        te.assimilate(model, e.filter, y, times, members=40, truth=truth) for e in experiments
+    ]
+    scores = [result.history["rmse"][:, 30:].mean(1).cpu() for result in results]
+    for worse, better in itertools.pairwise(scores):
+        assert stats.ttest_rel(better, worse, alternative="less").pvalue < 0.01

@@ -1,0 +1,54 @@
+"""Checks on the arguments that filters share."""
+
+from typing import Literal, TypeAlias
+
+import torch
+
+from torch_engsf._errors import InputError
+from torch_engsf._models.values import TensorLike, Value
+
+Inflation: TypeAlias = TensorLike | Literal["adaptive"]
+
+
+class Setting(Value):
+    """A positive value, at most `most`. `wanted` tells users what they may give."""
+
+    def __init__(self, value: TensorLike, name: str, wanted: str, most: float | None) -> None:
+        super().__init__(value, name, ndim=0)
+        self._wanted = wanted if most is None else f"{wanted} and at most {most:g}"
+        self._most = torch.inf if most is None else most
+        self.check()
+
+    def check(self) -> None:
+        """Refuse a value out of range, which is also where an optimiser may leave it."""
+        if self.function is not None or self.tensor.is_meta:
+            return
+        if not ((self.tensor > 0) & (self.tensor <= self._most)).all():
+            hint = " Clamp it after each optimiser step." if self.tensor.requires_grad else ""
+            raise InputError(f"{self.name} is {self.tensor.tolist()}; give {self._wanted}.{hint}")
+
+
+def positive_setting(
+    value: TensorLike, name: str, rules: tuple[str, ...] = (), most: float | None = None
+) -> Value | None:
+    """A positive number, parameter or `(batch,)` tensor; None for the name of one of `rules`."""
+    wanted = " or ".join([*map(repr, rules), "a number above 0"])
+    if isinstance(value, str) and value in rules:
+        return None
+    if isinstance(value, str | bool) or value is None:
+        raise InputError(f"{name} is {value!r}; give {wanted}.")
+    return Setting(value, name, wanted, most)
+
+
+def one_of(value: str, name: str, options: tuple[str, ...]) -> str:
+    """`value`, if it is among `options`."""
+    if value not in options:
+        raise InputError(f"{name} is {value!r}; give one of {', '.join(options)}.")
+    return value
+
+
+def switch(value: bool, name: str) -> bool:
+    """`value`, if it is true or false, and not some word that would count as true."""
+    if value not in (True, False):
+        raise InputError(f"{name} is {value!r}; give true or false.")
+    return bool(value)
