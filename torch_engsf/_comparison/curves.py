@@ -56,6 +56,8 @@ def draw_curves(axes: Axes, curves: Sequence[Curve]) -> None:
                 axes.update_datalim([(place, 0)], updatey=False)
                 _mark_failure(axes, place, failures[str(x)], estimate, style.colour)
                 failures[str(x)] += 1
+    if failures:
+        axes.set_ymargin(0.05 + 0.15 * max(failures.values()))  # room for the marks
     if is_numeric:
         _numeric_axis(axes, sorted(set(values)))
     else:
