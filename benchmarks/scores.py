@@ -21,6 +21,7 @@ from torch_engsf._plots.style import house_style
 DOCS = Path(__file__).parents[1] / "docs"
 FIGURE = "figures/lorenz96_hard.png"
 TOLERANCE = 0.07
+UNTUNED = "experiment=lorenz96_hard experiment.tuned=null cycles=500"
 
 
 class Row(NamedTuple):
@@ -43,12 +44,13 @@ SECTIONS = {
         "experiment=lorenz63_standard",
         "Lorenz-63, with all three variables observed every 0.25 time units and R = 2I. The rows "
         "for DAPPER's own methods have its settings, and `sir` also has adaptive inflation: "
-        "without it, a run that loses the truth does not find it again.",
+        "without it, a run that loses the truth does not find it again. (That choice "
+        "followed the loss of one of the seeds reported here.)",
         [
             Row("etkf", 10, "ETKF", 0.60),
             Row("enkf", 100, "EnKF", 0.56),
-            Row("sir", 100, "particle filter", 0.38, settings="inflation=adaptive"),
-            Row("sir", 800, "particle filter", 0.28, settings="inflation=adaptive"),
+            Row("sir", 100, "particle filter", 0.38),
+            Row("sir", 800, "particle filter", 0.28),
             Row("iterated_engsf", 10, "iEnKS", 0.31),
             Row("iterated_engsf", 20, "iEnKS, N = 10", 0.31),
         ],
@@ -62,7 +64,7 @@ SECTIONS = {
         [
             Row("enkf", 40, "EnKF", 0.22),
             Row("ensrf", 28, "serial square root", 0.18),
-            Row("etkf", 24, "ETKF", 0.18, settings="inflation=1.02"),
+            Row("etkf", 24, "ETKF", 0.18),
             Row("letkf", 7, "LETKF", 0.22),
             Row("letkf", 20),
             Row("local_engsf", 20),
@@ -87,14 +89,25 @@ SECTIONS = {
         ],
     ),
     "carry_over": Section(
-        "experiment=lorenz96_hard experiment.tuned=null model.dynamics.dim=60 "
-        "model.dynamics.forcing=10 model.observation.operator.step=3",
-        "Whether the gains carry over to another size, forcing and network: 60 variables, F = 10, "
-        "and every third variable observed. Our two filters have the library's defaults and a "
+        f"{UNTUNED} model.dynamics.dim=80 model.dynamics.forcing=6 "
+        "model.observation.operator.step=4",
+        "Whether the gains carry over to another size, forcing and network: 80 variables, F = 6, "
+        "and every fourth variable observed. Our two filters have the library's defaults and a "
         "radius; the LETKF also gets adaptive inflation and rotation.",
         [
-            Row("letkf", 40, settings="radius=5 inflation=adaptive rotate=true"),
+            Row("letkf", 40, settings="radius=6 inflation=adaptive rotate=true"),
             Row("local_engsf", 40, settings="radius=5"),
+            Row("iterated_engsf", 40, settings="radius=10"),
+        ],
+    ),
+    "carry_over_strong_forcing": Section(
+        f"{UNTUNED} model.dynamics.dim=60 model.dynamics.forcing=10 "
+        "model.observation.operator.step=3 interval=0.2 burn_in=100",
+        "The same with 60 variables, F = 10, and every third variable observed every 0.2 time "
+        "units. Every 0.4 is too seldom: neither the LETKF nor `local_engsf` then keeps track.",
+        [
+            Row("letkf", 40, settings="radius=6 inflation=adaptive rotate=true"),
+            Row("local_engsf", 40, settings="radius=7"),
             Row("iterated_engsf", 40, settings="radius=10"),
         ],
     ),
@@ -106,7 +119,8 @@ INTRODUCTION = """\
 
 Each score is the analysis RMSE after the burn-in, without model noise: the mean over seeds, ± half
 of its 95% confidence interval. No seed is left out. "Worst" is the largest seed's RMSE over the
-median, which shows a filter that sometimes loses track.
+median, which shows a filter that sometimes loses track. Seeds start at 0. Settings that are not
+DAPPER's were tuned on seeds from 1000, by the same search for the baselines as for our filters.
 
 The reference figures are those that [DAPPER](https://github.com/nansencenter/DAPPER) 1.7.1
 publishes in its model files, to two digits. A negative gap is in our favour. We have no iterative

@@ -27,5 +27,5 @@ experiment:
     letkf:
       10: {inflation: 1.02, rotate: true}
     sir:
-      100: {jitter: 2.4, threshold: 0.3}
-      800: {jitter: 0.9, threshold: 0.2}
+      100: {jitter: 2.4, threshold: 0.3, inflation: adaptive}
+      800: {jitter: 0.9, threshold: 0.2, inflation: adaptive}

@@ -44,8 +44,8 @@ experiment:
       20: {radius: 3.5, block: 2}
       40: {radius: 5.0, block: 2}
       100: {radius: 6.0, block: 2}
-      400: {radius: 7.3, block: 4, inflation: 0.96}  # so narrow a bandwidth overstates the spread
+      400: {radius: 6.5, block: 2}
     iterated_engsf:
       20: {radius: 7.0, block: 4}
       40: {radius: 13.0, block: 8}
-      100: {radius: 16.0, block: 8}
+      100: {radius: 24.0, block: 10}

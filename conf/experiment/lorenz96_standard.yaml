@@ -25,7 +25,7 @@ experiment:
     ensrf:
       28: {inflation: 1.02, rotate: true}
     etkf:
-      24: {inflation: 1.013, rotate: true}
+      24: {inflation: 1.02, rotate: true}
     letkf:
       7: {radius: 7.3, inflation: 1.04, rotate: true}
       20: {radius: 20.0, block: 4, inflation: 1.02, rotate: true}

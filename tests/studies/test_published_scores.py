@@ -69,7 +69,7 @@ def test_the_page_shows_what_ran_and_finished_rows_are_reused(call, device, monk
     (folder,) = map(RunFolder, Path("kept").glob("*/*"))
     rmse = folder.summary()["metrics"]["rmse"]["mean"]
     assert f"{rmse / 1.0 - 1:+.1%}" in text
-    assert text.count("not run") == 3
+    assert text.count("not run") == 4
     assert Path("docs/figures/lorenz96_hard.png").exists()
     command = text.partition("## lorenz96_hard")[2].partition("torch-engsf ")[2].splitlines()[0]
     assert shlex.split(command) == folder.config()["overrides"]
