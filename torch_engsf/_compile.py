@@ -10,6 +10,7 @@ import torch
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _RECOMPILE_LIMIT = 256  # each model, filter and shape in a process is one variant of a function
+_OPTIONS = {"size_asserts": False, "alignment_asserts": False}  # self-checks, dear on small runs
 
 # The compiler warns of its own use of this function, which users can do nothing about.
 warnings.filterwarnings("ignore", "`torch._prims_common.check` is deprecated", FutureWarning)
@@ -36,7 +37,9 @@ EAGER = Compiler(enabled=False)
 def _with_fallback(function: Callable[..., Any]) -> Callable[..., Any]:
     from torch._dynamo.exc import BackendCompilerFailed, ShortenTraceback  # a slow import
 
-    compiled = torch.compile(function, dynamic=False, recompile_limit=_RECOMPILE_LIMIT)  # type: ignore[call-overload]
+    compiled = torch.compile(
+        function, dynamic=False, options=_OPTIONS, recompile_limit=_RECOMPILE_LIMIT
+    )  # type: ignore[call-overload]
 
     def call(*arguments: Any) -> Any:
         if not Compiler._broken:

@@ -139,6 +139,7 @@ class Filter(nn.Module, ABC):
     uses_weights = False  # it can start from unequal weights
     leaves_weights = False  # it can end with unequal weights
     forecasts = 1  # per cycle
+    most_inflation = 1.5  # that adaptation may choose
     compiles = True  # false where a loop over observations would be unrolled
 
     def __init__(

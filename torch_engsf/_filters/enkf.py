@@ -27,7 +27,9 @@ class EnKF(Filter):
         if prior.evidence.localisation is not None:
             return Posterior(prior.map_domains(_perturbed_update, noise))
         gain = sample_gain(prior.anomalies, prior.predicted)
-        members = prior.anomalies + gain(prior.innovation - prior.predicted - noise)
+        # Formed as it lies in memory, or the compiler would transpose it.
+        innovations = (prior.innovation.mT - prior.predicted.mT - noise.mT).mT
+        members = prior.anomalies + gain(innovations)
         return Posterior(members, gain.log_density(prior.innovation).squeeze(-1))
 
 

@@ -8,17 +8,17 @@ from torch_engsf._maths.ensemble import unbiased_weights
 from torch_engsf._maths.linalg import safe_sqrt
 
 RATE = 0.005  # slow enough that the noise in the innovations averages out
-LIMIT = 1.5
 ALARM = 3.0  # a well-tuned run is taken for lost in at most exp(-ALARM) of its cycles
 SHRINKAGE = 2.0  # keeps weak observations from claiming a large error in the spread
 
 
-def adapt_inflation(learnt: Tensor, prior: Prior) -> tuple[Tensor, Tensor]:
+def adapt_inflation(learnt: Tensor, prior: Prior, limit: float) -> tuple[Tensor, Tensor]:
     """Compare the innovations with their predicted size; see "The methods" in the manual.
 
     Args:
         learnt: `(batch,)`, the inflation learnt so far.
         prior: the forecast, before it has seen the observation.
+        limit: the most to inflate by.
 
     Returns:
         The new `learnt`, and the inflation to apply now, which is larger if the run is lost.
@@ -29,9 +29,9 @@ def adapt_inflation(learnt: Tensor, prior: Prior) -> tuple[Tensor, Tensor]:
     # Twice the log-likelihood's slope and curvature in the logarithm of the forecast's variance.
     score, information = (signal * excess).sum(-1), signal.square().sum(-1)
     step = (score / (information + SHRINKAGE)).clamp(max=2.0)
-    learnt = (learnt * torch.exp(RATE * step)).clamp(1.0, LIMIT)
+    learnt = (learnt * torch.exp(RATE * step)).clamp(1.0, limit)
 
     # Laurent and Massart's (2000) bound on the tail of a weighted sum of chi-squares.
     threshold = 2 * safe_sqrt(ALARM * information) + 2 * ALARM * signal.amax(-1)
     rescue = torch.sqrt(1 + (score - threshold).relu() / (information + SHRINKAGE))
-    return learnt, (learnt * rescue).clamp(max=LIMIT)
+    return learnt, (learnt * rescue).clamp(max=limit)

@@ -41,6 +41,8 @@ class LocalEnGSF(Filter):
         super().__init__(inflation, radius, block)
         self.bandwidth = positive_setting(bandwidth, "bandwidth", rules=("adaptive",), most=1.0)
         self.square_root = switch(square_root, "square_root")
+        if not self.square_root:  # its members keep their heavy tails, which more would blow up
+            self.most_inflation = 1.2
 
     def update(self, prior: Prior) -> Posterior:
         bandwidth = self._bandwidth(prior)

@@ -114,7 +114,7 @@ def _inflation(filter: Filter, state: State, prior: Prior) -> tuple[Tensor | Non
     """What adaptation has learnt `(batch,)`, if any, and the inflation `(batch or 1, 1, 1)`."""
     if filter.inflation is not None:
         return None, filter.inflation.per_run(prior.evidence.time, prior.anomalies)
-    learnt, inflation = adapt_inflation(state.inflation, prior)
+    learnt, inflation = adapt_inflation(state.inflation, prior, filter.most_inflation)
     return learnt, inflation.reshape(-1, 1, 1)
 
 
