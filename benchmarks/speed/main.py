@@ -76,11 +76,11 @@ def write_problem(overrides, folder):
 def measure(contender, folder, arguments):
     python = sys.executable if "filter" in contender.options else arguments.peers
     options = json.dumps(contender.options | {"device": arguments.device})
-    # An empty cache, so that every compile time is a cold one.
-    cold = {} if arguments.warm else {"TORCHINDUCTOR_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
+    # A cache of its own, so that the first round compiles cold and the others start warm.
+    cache = folder / f"cache_{contender.options.get('filter')}"
     output = subprocess.run(
         [python, HERE / contender.script, folder, options],
-        env=os.environ | {"MPLBACKEND": "agg"} | cold,
+        env=os.environ | {"MPLBACKEND": "agg", "TORCHINDUCTOR_CACHE_DIR": str(cache)},
         stdout=subprocess.PIPE,
         text=True,
         check=True,
@@ -88,29 +88,40 @@ def measure(contender, folder, arguments):
     return json.loads(output.splitlines()[-1])
 
 
+def race(name, arguments):
+    """Print a row for each contender. They take turns, so that a busy spell slows them alike."""
+    overrides, peer, filters = RACES[name]
+    contenders = [peer, *map(ours, filters)]
+    with tempfile.TemporaryDirectory() as folder:
+        write_problem(overrides.split(), Path(folder))
+        rounds = [
+            [measure(contender, Path(folder), arguments) for contender in contenders]
+            for _ in range(arguments.rounds)
+        ]
+    rates = np.array([[result["rate"] for result in results] for results in rounds])
+    for index, contender in enumerate(contenders):
+        first, last, ratios = rounds[0][index], rounds[-1][index], rates[:, index] / rates[:, 0]
+        ratio = f"**{np.median(ratios):.1f}** ({ratios.min():.1f}–{ratios.max():.1f})"
+        print(
+            f"| {name} | {contender.name} | {np.median(rates[:, index]):,.0f} "
+            f"| {ratio if index else ''} | {first['rmse']:.2f} "
+            f"| {first['compile_seconds']:.0f}, {last['compile_seconds']:.0f} "
+            f"| {first['peak_megabytes']:,.0f} |",
+            flush=True,
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", required=True, help="the Python that has cuthbert and DAPPER")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--races", nargs="+", choices=RACES, default=list(RACES))
-    parser.add_argument("--warm", action="store_true", help="use torch's usual compile cache")
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
-    print("| race | filter | run-cycles/s | × the peer | RMSE | compile, s | peak host MB |")
+    print("| race | filter | run-cycles/s | × the peer | RMSE | compile, s: cold, warm | peak MB |")
     print("|---|---|--:|--:|--:|--:|--:|")
-    for race in arguments.races:
-        overrides, peer, filters = RACES[race]
-        with tempfile.TemporaryDirectory() as name:
-            write_problem(overrides.split(), Path(name))
-            reference = None
-            for contender in [peer, *map(ours, filters)]:
-                result = measure(contender, Path(name), arguments)
-                reference = reference or result["rate"]
-                print(
-                    f"| {race} | {contender.name} | {result['rate']:,.0f} "
-                    f"| {result['rate'] / reference:.1f} | {result['rmse']:.2f} "
-                    f"| {result['compile_seconds']:.0f} | {result['peak_megabytes']:,.0f} |",
-                    flush=True,
-                )
+    for name in arguments.races:
+        race(name, arguments)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     past: Tensor
     log_weights: Tensor
     inflation: Tensor
-    healthy: Tensor
+    newly_failed: Tensor
     report: dict[str, Tensor]
 
 
@@ -81,7 +81,8 @@ def analysis(
         report |= {"lagged_mean": mean[..., -dim:], "lagged_std": safe_sqrt(variance[..., -dim:])}
 
     checksum = (mean + variance).sum(-1) + report["log_likelihood"]
-    healthy = checksum.isfinite().squeeze(-1) & (state.failed_at < 0)
+    was_healthy = state.failed_at < 0
+    healthy = was_healthy & checksum.isfinite().squeeze(-1)
 
     def if_healthy(value: Tensor) -> Tensor:
         return torch.where(healthy.reshape(-1, *[1] * (value.ndim - 1)), value, torch.nan)
@@ -91,7 +92,7 @@ def analysis(
         past=members_adjacent(if_healthy(updated[..., dim:])) if smoothing else state.past,
         log_weights=log_weights,
         inflation=if_observed(learnt_inflation, state.inflation),
-        healthy=healthy,
+        newly_failed=was_healthy & ~healthy,
         report={name: if_healthy(value) for name, value in report.items()},
     )
 

@@ -88,14 +88,13 @@ class Cycle:
         if "innovation" in self._wanted or "innovation_std" in self._wanted:
             first = forecast.ensemble if forecast.first is None else forecast.first
             record |= innovation_report(self.model, first, state.log_weights.exp(), evidence)
-        newly_failed = ~outcome.healthy & (state.failed_at < 0)
         analysed = replace(
             state,
             ensemble=outcome.ensemble,
             past=outcome.past,
             log_weights=outcome.log_weights,
             inflation=outcome.inflation,
-            failed_at=state.failed_at.masked_fill(newly_failed, state.cycle),
+            failed_at=state.failed_at.masked_fill(outcome.newly_failed, state.cycle),
             cycle=state.cycle + 1,
         )
         return analysed, record

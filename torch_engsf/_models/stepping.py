@@ -54,13 +54,12 @@ class Interval:
         steps, length = model.dynamics.plan(start, end)
         step_keys = keys.take(steps, steps_taken)
         duration = time_tensor(length, step_keys.device)
-        times = torch.linspace(
-            start, start + length * steps, steps + 1, dtype=duration.dtype, device=duration.device
-        )
-        return cls(model, times[:-1], duration, step_keys, compiler)
+        last = start + length * (steps - 1)
+        times = torch.linspace(start, last, steps, dtype=duration.dtype, device=duration.device)
+        return cls(model, times, duration, step_keys, compiler)
 
     def __len__(self) -> int:
-        return len(self.times)
+        return self.times.shape[0]
 
     def draw_noise(self, ensemble: Tensor) -> Tensor | None:
         """Each step's noise `(steps, batch, N, m)`, or None if the model has none."""
