@@ -12,10 +12,12 @@ from torch_engsf._filters.state import State, run_seeds
 from torch_engsf._loop import inputs
 from torch_engsf._loop.memory import require_memory
 from torch_engsf._loop.scan import Digest, Record, scan
-from torch_engsf._maths.random import Stream, normal, split, stream_key, stream_keys
+from torch_engsf._maths.random import Lookahead, Stream, normal, split, stream_key, stream_keys
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval, time_tensor
 from torch_engsf._models.values import TensorLike, as_finite_tensor
+
+_DRAWN_AT_ONCE = 2**17  # numbers of model noise: for fewer, the calls cost more than the draws
 
 
 def simulate(
@@ -98,6 +100,12 @@ def simulate_from(
         "Simulate fewer runs or times at once.",
     )
     noise_keys = stream_keys(state.seeds, Stream.TRUTH_NOISE)
+    # Noise is drawn eagerly: compiled, it would round differently, and chaos would then give
+    # compiled and eager runs different truths.
+    white = Lookahead(
+        lambda count, first: normal(noise_keys.take(count, first), 1, like.shape[-1], like.dtype),
+        ahead=_DRAWN_AT_ONCE // like.numel(),
+    )
     keys = split(stream_key(state.seeds, Stream.OBSERVATION_NOISE), len(times), state.cycle)
     errors = normal(keys, 1, size, like.dtype).unbind()
     moments, on_device = times.tolist(), inputs.on_device_of(state, times).unbind()
@@ -106,9 +114,10 @@ def simulate_from(
     def cycle(state: State, index: int) -> tuple[State, Record]:
         time = moments[index]
         interval = Interval.between(model, state.time, time, noise_keys, state.steps, compiler)
-        # Noise is drawn eagerly: compiled, it would round differently, and chaos would then give
-        # compiled and eager runs different truths.
-        truth, path = interval.advance(state.ensemble, weights, interval.draw_noise(state.ensemble))
+        noise = None
+        if len(interval) and not model.dynamics.noise.is_zero:
+            noise = interval.colour_noise(white.take(len(interval), state.steps))
+        truth, path = interval.advance(state.ensemble, weights, noise)
         error = model.observation.noise.colour(errors[index], on_device[index])
         record = {"truth": truth, "y": model.observation(truth, on_device[index]) + error}
         if path is not None:

@@ -65,6 +65,10 @@ class Interval:
         """Each step's noise `(steps, batch, N, m)`, or None if the model has none."""
         return _noise(self.model, ensemble, self.times, self.length, self.keys)
 
+    def colour_noise(self, white: Tensor) -> Tensor:
+        """The same noise, from the standard normals `(steps, batch, N, m)` of the steps' keys."""
+        return _coloured(self.model, white, self.times, self.length)
+
     def advance(
         self, ensemble: Tensor, weights: Tensor | None = None, noise: Tensor | None = None
     ) -> Trajectory:
@@ -123,10 +127,13 @@ def _take_steps(
 def _noise(
     model: StateSpaceModel, x: Tensor, times: Tensor, length: Tensor, keys: Tensor
 ) -> Tensor | None:
-    dynamics = model.dynamics
-    if dynamics.noise.is_zero or len(times) == 0:
+    if model.dynamics.noise.is_zero or len(times) == 0:
         return None
-    white = normal(keys, x.shape[-2], x.shape[-1], x.dtype)
+    return _coloured(model, normal(keys, x.shape[-2], x.shape[-1], x.dtype), times, length)
+
+
+def _coloured(model: StateSpaceModel, white: Tensor, times: Tensor, length: Tensor) -> Tensor:
+    dynamics = model.dynamics
     if dynamics.noise.function is None:
         return dynamics.colour_noise(white, times[0], length)
     return torch.stack(
