@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -48,12 +49,16 @@ def starts(device):
     print(f"Example 4, 8 seeds: {first.seconds:.0f} s in all, RMSE {first.rmse:.2f}")
     with tempfile.TemporaryDirectory() as cache:
         cold = command(f"{PAPER} batch=64 cycles=100 compile=true", device, cache)
-        warm = command(f"{PAPER} batch=64 cycles=400 seed=64 compile=true", device, cache)
-    eager = command(f"{PAPER} batch=64 cycles=100 compile=false", device)
+        rates = []
+        for _ in range(3):
+            warm = command(f"{PAPER} batch=64 cycles=400 seed=64 compile=true", device, cache)
+            eager = command(f"{PAPER} batch=64 cycles=100 compile=false", device)
+            rates.append((warm.rate, warm.rate / eager.rate))
     print(
         f"compiling: {cold.compiling:.0f} s cold, {warm.compiling:.0f} s with new seed and cycles"
     )
-    print(f"batch 64: {warm.rate:,.0f}/s compiled, {warm.rate / eager.rate:.1f} × eager")
+    rate, ratio = np.median(rates, axis=0)
+    print(f"batch 64: {rate:,.0f}/s compiled, {ratio:.1f} × eager")
 
 
 def metrics(device):
@@ -110,12 +115,14 @@ def seeds(device):
     )
 
 
-STUDIES = {study.__name__: study for study in (starts, metrics, states, seeds)}
+# `metrics` is last: it makes this process large, and a child's peak memory starts at its parent's.
+STUDIES = {study.__name__: study for study in (starts, states, seeds, metrics)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", te.FilterWarning)
     for name in arguments.studies:
         STUDIES[name](arguments.device)
