@@ -45,9 +45,10 @@ SECTIONS = {
         "Lorenz-63, with all three variables observed every 0.25 time units and R = 2I. The rows "
         "for DAPPER's own methods have its settings, and `sir` also has adaptive inflation: "
         "without it, a run that loses the truth does not find it again. (That choice "
-        "followed the loss of one of the seeds reported here.)",
+        "followed the loss of one of the seeds reported here.) The ETKF has 400 seeds, because "
+        "about one run in fifty loses track for a while, which can move a mean of 16 by 15%.",
         [
-            Row("etkf", 10, "ETKF", 0.60),
+            Row("etkf", 10, "ETKF", 0.60, batch=400),
             Row("enkf", 100, "EnKF", 0.56),
             Row("sir", 100, "particle filter", 0.38),
             Row("sir", 800, "particle filter", 0.28),
