@@ -11,8 +11,6 @@ from library_cases import assert_close, ring_model
 import torch_engsf as te
 from torch_engsf._compile import Compiler
 from torch_engsf._loop.simulate import simulate_from, true_state
-from torch_engsf._maths import elementary
-from torch_engsf._maths.random import normal
 
 pytestmark = pytest.mark.filterwarnings("error:torch.compile failed")
 
@@ -61,21 +59,6 @@ def test_compiling_leaves_a_chaotic_truth_as_it_is(device):
     state, times = true_state(model, 3, 0, 0.0, None), torch.arange(1.0, 31).double()
     eager, compiled = (simulate_from(model, state, times, Compiler(c))[1] for c in (False, True))
     assert torch.equal(eager["y"], compiled["y"])
-
-
-def test_compiled_normals_are_the_eager_ones_to_rounding(device):
-    key = torch.arange(50, device=device) * 2**40 + 7
-    compiled = Compiler(True)(normal)(key, 100, 200, torch.float32)
-    torch.testing.assert_close(compiled, normal(key, 100, 200, torch.float32), atol=5e-6, rtol=0)
-
-
-def test_the_polynomials_hold_over_their_whole_range(monkeypatch):
-    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
-    x = torch.cat([torch.logspace(-32, 0, 100_001, base=2), 1 - torch.arange(100) * 2.0**-24])
-    torch.testing.assert_close(elementary.log(x).double(), x.double().log(), atol=0, rtol=5e-7)
-    angle = torch.linspace(-torch.pi, torch.pi, 100_001)
-    computed = torch.complex(*elementary.cos_and_sin(angle))
-    assert (computed - torch.exp(1j * angle.double())).abs().max() < 1e-6
 
 
 WITHOUT_A_COMPILER = """

@@ -12,8 +12,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_engsf._maths.elementary import cos_and_sin, log
-
 
 class Stream(IntEnum):
     """Independent uses of one seed. The values fix what a seed draws: never renumber them."""
@@ -76,9 +74,9 @@ def normal(key: Tensor, members: int, dim: int, dtype: torch.dtype) -> Tensor:
     """Standard normals `(*key.shape, members, dim)` by Box-Muller, members adjacent in memory."""
     pairs = (members * dim + 1) // 2
     tail = ((_bits(key, 0, pairs) & (2**31 - 1)).to(dtype) + 0.5) * 2.0**-31
-    radius = torch.sqrt(-2.0 * log(tail))
-    cos, sin = cos_and_sin(_bits(key, pairs, pairs).to(dtype) * (math.pi * 2.0**-31))
-    draws = torch.cat([radius * cos, radius * sin], dim=-1)
+    radius = torch.sqrt(-2.0 * tail.log())
+    angle = _bits(key, pairs, pairs).to(dtype) * (math.pi * 2.0**-31)
+    draws = torch.cat([radius * angle.cos(), radius * angle.sin()], dim=-1)
     return draws[..., : members * dim].reshape(*key.shape, dim, members).mT
 
 
