@@ -99,23 +99,24 @@ def simulate_from(
         f"Simulating {len(like):,} runs at {len(times):,} times",
         "Simulate fewer runs or times at once.",
     )
+    moments, on_device = times.tolist(), inputs.on_device_of(state, times).unbind()
+    most_steps = int((moments[-1] - state.time) / model.dynamics.dt) + len(moments)
     noise_keys = stream_keys(state.seeds, Stream.TRUTH_NOISE)
     # Noise is drawn eagerly: compiled, it would round differently, and chaos would then give
     # compiled and eager runs different truths.
     white = Lookahead(
         lambda count, first: normal(noise_keys.take(count, first), 1, like.shape[-1], like.dtype),
-        ahead=_DRAWN_AT_ONCE // like.numel(),
+        ahead=min(most_steps, _DRAWN_AT_ONCE // like.numel()),
     )
     keys = split(stream_key(state.seeds, Stream.OBSERVATION_NOISE), len(times), state.cycle)
     errors = normal(keys, 1, size, like.dtype).unbind()
-    moments, on_device = times.tolist(), inputs.on_device_of(state, times).unbind()
     weights = like.new_ones(len(like), 1) if track else None
 
     def cycle(state: State, index: int) -> tuple[State, Record]:
         time = moments[index]
         interval = Interval.between(model, state.time, time, noise_keys, state.steps, compiler)
         noise = None
-        if len(interval) and not model.dynamics.noise.is_zero:
+        if interval.has_noise:
             noise = interval.colour_noise(white.take(len(interval), state.steps))
         truth, path = interval.advance(state.ensemble, weights, noise)
         error = model.observation.noise.colour(errors[index], on_device[index])

@@ -61,6 +61,11 @@ class Interval:
     def __len__(self) -> int:
         return self.times.shape[0]
 
+    @property
+    def has_noise(self) -> bool:
+        """Whether any step adds noise."""
+        return _has_noise(self.model, self.times)
+
     def draw_noise(self, ensemble: Tensor) -> Tensor | None:
         """Each step's noise `(steps, batch, N, m)`, or None if the model has none."""
         return _noise(self.model, ensemble, self.times, self.length, self.keys)
@@ -124,10 +129,14 @@ def _take_steps(
     return x, means
 
 
+def _has_noise(model: StateSpaceModel, times: Tensor) -> bool:
+    return not model.dynamics.noise.is_zero and len(times) > 0
+
+
 def _noise(
     model: StateSpaceModel, x: Tensor, times: Tensor, length: Tensor, keys: Tensor
 ) -> Tensor | None:
-    if model.dynamics.noise.is_zero or len(times) == 0:
+    if not _has_noise(model, times):
         return None
     return _coloured(model, normal(keys, x.shape[-2], x.shape[-1], x.dtype), times, length)
 
