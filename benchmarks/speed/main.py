@@ -78,9 +78,10 @@ def measure(contender, folder, arguments):
     options = json.dumps(contender.options | {"device": arguments.device})
     # A cache of its own, so that the first round compiles cold and the others start warm.
     cache = folder / f"cache_{contender.options.get('filter')}"
+    own_cache = {} if arguments.warm else {"TORCHINDUCTOR_CACHE_DIR": str(cache)}
     output = subprocess.run(
         [python, HERE / contender.script, folder, options],
-        env=os.environ | {"MPLBACKEND": "agg", "TORCHINDUCTOR_CACHE_DIR": str(cache)},
+        env=os.environ | {"MPLBACKEND": "agg"} | own_cache,
         stdout=subprocess.PIPE,
         text=True,
         check=True,
@@ -117,6 +118,7 @@ def main():
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--races", nargs="+", choices=RACES, default=list(RACES))
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--warm", action="store_true", help="use torch's usual compile cache")
     arguments = parser.parse_args()
     print("| race | filter | run-cycles/s | × the peer | RMSE | compile, s: cold, warm | peak MB |")
     print("|---|---|--:|--:|--:|--:|--:|")
