@@ -1,20 +1,25 @@
-"""Cut the state into domains, and update each from the observations near it."""
+"""Update each domain of the state from the observations near it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_engsf._maths.neighbours import Array, Neighbours, Reach, has_position
+from torch_engsf._maths.geometry import Array
+from torch_engsf._maths.neighbours import Neighbours, Reach
 
-CHUNK_ELEMENTS = 2**24  # numbers gathered at once: 64 MB in float32
+CHUNK_ELEMENTS = 2**24  # numbers gathered at once on a CPU: 64 MB in float32
 CHUNK_DOMAINS = 2**15  # attention has a head for each domain, and a CUDA grid is 65,535 wide
-PREDECESSORS = 7  # earlier observations on which the localised likelihood conditions each one
+
+
+def chunk_elements(device: torch.device) -> int:
+    """How many numbers to gather at once. A GPU wants few, large pieces: 1/64 of it in float32."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return CHUNK_ELEMENTS
+    return max(CHUNK_ELEMENTS, torch.cuda.get_device_properties(device).total_memory // 256)
 
 
 class Domains(NamedTuple):
@@ -37,12 +42,14 @@ class Localisation:
         slots: `(m,)`, where each variable stands among the groups' flattened `variables`.
         predecessors: each observation's nearest earlier observations.
         serial: what each observation reaches, built only if a serial filter asks.
+        chunk_elements: how many numbers are gathered at once.
     """
 
     groups: tuple[Domains, ...]
     slots: Tensor
     predecessors: Neighbours
     serial: "SerialReach"
+    chunk_elements: int
 
     def map(
         self,
@@ -84,7 +91,9 @@ class Localisation:
         chunks = []
         for variables, (indices, taper) in self.groups:
             columns = indices.shape[1] + copies * variables.shape[1]
-            size = min(max(1, CHUNK_ELEMENTS // (batch * members * columns)), CHUNK_DOMAINS)
+            if taper.is_cuda and taper.dtype == torch.float64:  # attention stores its N×N weights
+                columns += members
+            size = min(max(1, self.chunk_elements // (batch * members * columns)), CHUNK_DOMAINS)
             for first in range(0, len(variables), size):
                 rows = slice(first, first + size)
                 chunks.append(Domains(variables[rows], Neighbours(indices[rows], taper[rows])))
@@ -123,47 +132,3 @@ class SerialReach:
             self.reach(self.observations, self.state),
             self.reach(self.observations, self.observations),
         )
-
-
-def localise(state: Array, observations: Array, reach: Reach, block: float | None) -> Localisation:
-    """Group the variables at `state` `(m, axes)` into domains that see `observations` `(n, axes)`.
-
-    A domain is a cell `block` wide, or else the variables at one position.
-    """
-    placed = has_position(state)
-    groups = []
-    if placed.any():
-        variables, centres = _cells(state[placed], block)
-        groups.append((np.flatnonzero(placed)[variables], centres))
-    if not placed.all():
-        groups.append((np.flatnonzero(~placed)[None], state[~placed][:1]))
-    order = np.concatenate([variables.ravel() for variables, _ in groups])
-    return Localisation(
-        groups=tuple(
-            Domains(torch.as_tensor(variables, device=reach.device), reach(centres, observations))
-            for variables, centres in groups
-        ),
-        slots=torch.as_tensor(np.unique(order, return_index=True)[1], device=reach.device),
-        predecessors=_predecessors(observations, reach),
-        serial=SerialReach(reach, state, observations),
-    )
-
-
-def _cells(points: Array, block: float | None) -> tuple[NDArray[np.int64], Array]:
-    """Each cell's points `(D, v)`, padded by repeating its last, and its centre `(D, axes)`."""
-    labels = points if block is None else np.floor((points - points.min(0)) / block + 1e-9)
-    _, cell, sizes = np.unique(labels, axis=0, return_inverse=True, return_counts=True)
-    order, starts = np.argsort(cell.ravel(), kind="stable"), np.cumsum(sizes) - sizes
-    within = np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
-    centres = np.add.reduceat(points[order], starts) / sizes[:, None]
-    return order[starts[:, None] + within], centres
-
-
-def _predecessors(observations: Array, reach: Reach) -> Neighbours:
-    indices, taper = reach.search(observations, observations)
-    taper = np.where(indices < np.arange(len(indices))[:, None], taper, 0.0)
-    most = np.clip((taper > 0).sum(axis=1).max(), 1, PREDECESSORS)
-    nearest = np.argsort(-taper, axis=1, kind="stable")[:, :most]
-    return reach.to_tensors(
-        np.take_along_axis(indices, nearest, 1), np.take_along_axis(taper, nearest, 1)
-    )

@@ -1,18 +1,27 @@
 """What is measured of the state, and how well."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_engsf._errors import InputError
+from torch_engsf._maths.geometry import Array
 from torch_engsf._maths.linalg import cholesky, full_precision, identity_like, matmul, solve_lower
-from torch_engsf._maths.neighbours import Array
+from torch_engsf._maths.neighbours import Indices
 from torch_engsf._models.covariance import Covariance, is_dense
 from torch_engsf._models.functions import StateFunction, evaluate
-from torch_engsf._models.positions import as_coordinates
+from torch_engsf._models.positions import Positions
+from torch_engsf._models.sensors import (
+    MovingIndices,
+    Sites,
+    TimeFunction,
+    check_indices,
+    is_function_of_time,
+)
 from torch_engsf._models.values import (
     Schedule,
     TensorLike,
@@ -46,11 +55,12 @@ class Observation(nn.Module):
 
     Args:
         operator: `None` for every variable; their indices; a matrix `(n, m)` or `(batch, n, m)`;
-            a `Schedule` of matrices; or any callable `h(x, t)` from `(batch, N, m)` to
-            `(batch, N, n)`.
+            a `Schedule` of indices or matrices; a function `fn(t)` that gives indices; or any
+            callable `h(x, t)` from `(batch, N, m)` to `(batch, N, n)`.
         noise: the covariance R, which must be positive definite.
-        positions: `(n,)` or `(n, axes)`, for localisation. Observations of single variables lie
-            where those do; NaN marks one that every variable sees.
+        positions: `(n,)` or `(n, axes)`, or a `Schedule` or function of time that gives them,
+            for localisation. Observations of single variables lie where those do; NaN marks one
+            that every variable sees.
         period: for angles, the period (such as 2π) around which residuals wrap: one number, or
             `(n,)` with 0 for components that are not angles.
     """
@@ -60,26 +70,25 @@ class Observation(nn.Module):
 
     def __init__(
         self,
-        operator: TensorLike | Schedule | StateFunction | None = None,
+        operator: TensorLike | Schedule | TimeFunction | StateFunction | None = None,
         noise: TimeVarying = 1.0,
         *,
-        positions: TensorLike | None = None,
+        positions: TensorLike | Positions | TimeFunction | None = None,
         period: TensorLike | None = None,
     ) -> None:
         super().__init__()
         self.noise = Covariance(noise, "The observation noise", definite=True)
-        self._positions = (
-            None if positions is None else as_coordinates(positions, "The observations' positions")
-        )
+        self._sites = None if positions is None else Sites(positions)
         self.register_buffer("period", None if period is None else _periods(period))
         self.register_buffer("indices", None, persistent=False)
         self.matrix: Value | None = None
         self.function: StateFunction | None = None
-        self._sources: Array | None = None  # the one variable behind each component, if known
-        if isinstance(operator, Schedule):
+        self.moving_indices: MovingIndices | None = None
+        self._sources: Indices | None = None  # the one variable behind each component, if known
+        if isinstance(operator, Schedule) and operator.values.ndim > 2:
             self.matrix = Value(operator, "The observation matrix", ndim=2)
         elif callable(operator):
-            self.function = require_function(operator, "The observation operator", "x", "t")
+            self._set_function(operator)
         elif operator is not None:
             self._set_array_operator(operator)
 
@@ -90,7 +99,8 @@ class Observation(nn.Module):
         if self.matrix is not None:
             with full_precision(x.device):
                 return matmul(x, self.matrix(time, x).mT)
-        return x if self.indices is None else x.mT[:, self.indices].mT
+        indices = self.indices if self.moving_indices is None else self.moving_indices(time)
+        return x if indices is None else x.mT[:, indices].mT
 
     def misfit(self, x: Tensor, y: Tensor, time: Tensor) -> Misfit:
         """Compare the members `(batch, N, m)` with `y` `(batch, n)`."""
@@ -113,14 +123,23 @@ class Observation(nn.Module):
         terms = torch.where(observed, scale.log() + math.log(2 * math.pi) / 2, 0.0)
         return Misfit(residuals, whitened, observed, variance, -terms.sum((-2, -1)))
 
-    def locate(self, state: Array) -> Array:
-        """The observations' positions `(n, axes)`, given the state's `(m, axes)`."""
-        if self._positions is not None:
-            return self._positions
+    @property
+    def moves(self) -> bool:
+        """Whether the observations' indices or positions change with time."""
+        return self.moving_indices is not None or (self._sites is not None and self._sites.moves)
+
+    def locate(self, state: Positions, time: float) -> Array:
+        """The observations' coordinates `(n, axes)` at `time`, among the state's positions."""
+        if self._sites is not None:
+            sites = self._sites.at(time)
+            state.check_sites(sites, Sites.NAME)
+            return sites
+        if self.moving_indices is not None:
+            return state.coordinates[self.moving_indices.at(time)]
         if self._sources is not None:
-            return np.asarray(state[self._sources.astype(int)])
+            return state.coordinates[self._sources]
         if self.function is None and self.matrix is None:
-            return state
+            return state.coordinates
         raise InputError(
             "Localisation needs to know where the observations lie, and this operator does not "
             "say. Give Observation(..., positions=...), or use radius=None."
@@ -136,23 +155,24 @@ class Observation(nn.Module):
                     f"The observation matrix has shape {shape}, but the state has {dim} "
                     f"variables; give (n, {dim})."
                 )
-        elif self._sources is not None and not all(-dim <= i < dim for i in self._sources):
-            raise InputError(
-                f"The observed indices run from {self._sources.min():.0f} to "
-                f"{self._sources.max():.0f}, but the state has {dim} variables; give indices "
-                f"from 0 to {dim - 1}."
-            )
+        elif self.moving_indices is not None:
+            self.moving_indices.check(times, dim)
+        elif self._sources is not None:
+            check_indices(self._sources, dim)
         predicted = self(ensemble, times[0])
         size: int = predicted.shape[-1]
         self.noise.check(times, predicted)
         if self.period is not None and self.period.shape not in [(), (size,)]:
             raise InputError(f"period has shape {tuple(self.period.shape)}; give 1 or {size}.")
-        if self._positions is not None and len(self._positions) != size:
-            raise InputError(
-                f"There are {size} observations but {len(self._positions)} positions for them; "
-                "give one for each."
-            )
+        if self._sites is not None:
+            self._sites.check(times, size)
         return size
+
+    def _set_function(self, operator: Callable[..., Any]) -> None:
+        if isinstance(operator, Schedule) or is_function_of_time(operator):
+            self.moving_indices = MovingIndices(operator)
+        else:
+            self.function = require_function(operator, "The observation operator", "x", "t")
 
     def _set_array_operator(self, operator: TensorLike) -> None:
         values = as_finite_tensor(operator, "The observation operator")
@@ -161,7 +181,7 @@ class Observation(nn.Module):
         if values.ndim >= 2:
             self.matrix = Value(values, "The observation matrix", ndim=2)
             if values.ndim == 2 and not values.requires_grad and ((values != 0).sum(1) == 1).all():
-                self._sources = values.abs().argmax(1).double().cpu().numpy()
+                self._sources = values.abs().argmax(1).cpu().numpy()
             return
         given = operator if isinstance(operator, Tensor) else torch.tensor(np.asarray(operator))
         if given.is_floating_point() or given.dtype == torch.bool:
@@ -170,7 +190,7 @@ class Observation(nn.Module):
                 "indices, or a matrix (n, m) such as [[1.0, 0.0]]."
             )
         self.indices = given.long().reshape(-1).clone()
-        self._sources = values.reshape(-1).cpu().numpy()
+        self._sources = self.indices.cpu().numpy()
 
 
 def _periods(period: TensorLike) -> Tensor:

@@ -5,27 +5,34 @@ from collections.abc import Sequence
 import numpy as np
 
 from torch_engsf._errors import InputError
-from torch_engsf._maths.neighbours import Array
+from torch_engsf._maths.geometry import Array, Flat, Sphere
 from torch_engsf._models.values import TensorLike, as_tensor, positive_number, whole_number
 
 
 class Positions:
-    """The coordinates of the state's variables. Distances are Euclidean.
+    """The coordinates of the state's variables. Distances are Euclidean, except on `sphere`.
 
     Args:
         coordinates: `(m,)` or `(m, axes)`. NaN marks a variable without a position, such as a
             parameter, which sees every observation.
         period: the length after which an axis wraps: one number, or one for each axis with 0
             for an axis that does not.
+
+    Attributes:
+        shape: of the grid that the first variables form in row-major order, or None.
+        spacing: between the nodes of a flat grid, or None.
     """
 
     def __init__(self, coordinates: TensorLike, period: TensorLike = 0.0) -> None:
         self.coordinates = as_coordinates(coordinates, "The state's positions")
         axes = self.coordinates.shape[1]
-        lengths = as_tensor(period, "period").double().cpu().numpy()
+        lengths = _on_host(period, "period")
         if lengths.shape not in [(), (axes,)] or not (np.isfinite(lengths) & (lengths >= 0)).all():
             raise InputError(f"period is {period!r}; give 1 or {axes} lengths, 0 for no wrapping.")
         self.period: Array = lengths * np.ones(axes)
+        self.space = Flat(self.period)
+        self.shape: tuple[int, ...] | None = None
+        self.spacing: float | None = None
 
     @classmethod
     def ring(cls, size: int, *, parameters: int = 0) -> "Positions":
@@ -44,19 +51,82 @@ class Positions:
         """A grid flattened in row-major order, then `parameters` without a position."""
         if np.ndim(shape) != 1 or len(shape) == 0:
             raise InputError(f"shape is {shape!r}; give a size for each axis, such as (32, 32).")
-        shape = [whole_number(size, "A grid's size", least=1) for size in shape]
+        shape = tuple(whole_number(size, "A grid's size", least=1) for size in shape)
         spacing = positive_number(spacing, "spacing")
         cells = np.indices(shape).reshape(len(shape), -1).T * spacing
-        nowhere = np.full((whole_number(parameters, "parameters", least=0), len(shape)), np.nan)
-        return cls(np.vstack([cells, nowhere]), np.multiply(shape, spacing) if periodic else 0.0)
+        period = np.multiply(shape, spacing) if periodic else 0.0
+        positions = cls(_with_parameters(cells, parameters), period)
+        positions.shape, positions.spacing = shape, spacing
+        return positions
+
+    @classmethod
+    def sphere(
+        cls, latitude: TensorLike, longitude: TensorLike, *, parameters: int = 0
+    ) -> "Positions":
+        """Points on the Earth, in degrees, then `parameters` without a position.
+
+        `radius` and `block` are then in kilometres, and distances run along great circles.
+        Observations' positions are rows of (latitude, longitude).
+
+        Args:
+            latitude: `(m,)`, from -90 to 90; or for a grid, a column `(rows, 1)`.
+            longitude: `(m,)`, in any range; or for a grid, `(columns,)`.
+            parameters: how many variables follow that have no position.
+        """
+        angles = _on_host(latitude, "latitude"), _on_host(longitude, "longitude")
+        try:
+            north, east = np.broadcast_arrays(*angles)
+        except ValueError:
+            raise InputError(
+                f"latitude has shape {angles[0].shape} and longitude {angles[1].shape}. Give one "
+                "of each for every variable, or for a grid, latitude[:, None] and longitude."
+            ) from None
+        positions = cls(_with_parameters(np.stack([north.ravel(), east.ravel()], 1), parameters))
+        positions.space, positions.shape = Sphere(), north.shape if north.ndim > 1 else None
+        positions.check_sites(positions.coordinates, "The state's positions")
+        return positions
+
+    def check_size(self, dim: int) -> None:
+        """Refuse a state that has not one variable for each position."""
+        if len(self.coordinates) != dim:
+            raise InputError(
+                f"The state's positions have shape {self.coordinates.shape}, but it has {dim} "
+                f"variables; give ({dim}, axes)."
+            )
+
+    def check_sites(self, sites: Array, name: str) -> None:
+        """Refuse coordinates `(n, axes)` that are not of this space."""
+        axes, is_sphere = self.coordinates.shape[1], isinstance(self.space, Sphere)
+        if sites.shape[1] != axes:
+            rows = ", rows of (latitude, longitude)" if is_sphere else ""
+            raise InputError(
+                f"{name} have shape {sites.shape} and the state's {self.coordinates.shape}; give "
+                f"(n, {axes}){rows}."
+            )
+        if is_sphere and (beyond := np.abs(sites[:, 0]) > 90).any():
+            raise InputError(
+                f"{name} hold the latitude {sites[beyond, 0][0]:g}; give degrees from -90 to 90, "
+                "and the latitude before the longitude."
+            )
 
 
-def as_coordinates(coordinates: TensorLike, name: str) -> Array:
+def as_coordinates(coordinates: TensorLike | Positions, name: str) -> Array:
     """`(points, axes)` from `(points,)` or `(points, axes)`."""
-    array = as_tensor(coordinates, name).detach().double().cpu().numpy().copy()
+    if isinstance(coordinates, Positions):
+        return coordinates.coordinates
+    array = _on_host(coordinates, name)
     if array.ndim not in (1, 2) or array.size == 0 or np.isinf(array).any():
         raise InputError(
             f"{name} have shape {array.shape}; give finite coordinates (points,) or "
             "(points, axes), with NaN for no position."
         )
     return array.reshape(len(array), -1)
+
+
+def _on_host(values: TensorLike, name: str) -> Array:
+    return as_tensor(values, name).detach().cpu().double().numpy().copy()
+
+
+def _with_parameters(coordinates: Array, parameters: int) -> Array:
+    count = whole_number(parameters, "parameters", least=0)
+    return np.vstack([coordinates, np.full((count, coordinates.shape[1]), np.nan)])

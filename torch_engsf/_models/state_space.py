@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_engsf._errors import InputError
-from torch_engsf._maths.localisation import Localisation, localise
+from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.neighbours import Reach
+from torch_engsf._maths.partition import Partition
 from torch_engsf._models.dynamics import Dynamics
 from torch_engsf._models.gaussian import Gaussian
 from torch_engsf._models.observation import Observation
@@ -25,7 +26,8 @@ class StateSpaceModel(nn.Module):
         dynamics: how the state moves, such as `Lorenz95`, `Linear`, `Map` or `ODE`.
         observation: what is measured.
         prior: the state's distribution at the start.
-        positions: where the variables lie, for localisation. `Lorenz95` knows its own.
+        positions: where the variables lie, for localisation. `Lorenz95` and a `GaussianField`
+            know their own.
         bounds: `(lower, upper)`, each a number, `(m,)` or None. Members are clipped to them at
             the start, after every model step and after every analysis.
     """
@@ -44,6 +46,7 @@ class StateSpaceModel(nn.Module):
     ) -> None:
         super().__init__()
         positions = getattr(dynamics, "positions", None) if positions is None else positions
+        positions = getattr(prior, "positions", None) if positions is None else positions
         for name, part, kind, remedy in (
             ("dynamics", dynamics, Dynamics, "wrap a function in Map or ODE"),
             ("observation", observation, Observation, "give an Observation"),
@@ -54,7 +57,7 @@ class StateSpaceModel(nn.Module):
                 raise InputError(f"{name} is a {type(part).__name__}; {remedy}.")
         self.dynamics, self.observation, self.prior = dynamics, observation, prior
         self.positions = positions
-        self._localisations: dict[tuple[object, ...], Localisation] = {}
+        self._partitions: dict[tuple[object, ...], Partition] = {}
         self._set_bounds(bounds)
 
     @property
@@ -69,27 +72,24 @@ class StateSpaceModel(nn.Module):
         # An infinite value stays, so that a bound cannot hide a blow-up.
         return torch.where(x.isinf(), x, x.clamp(self.lower.to(x), self.upper.to(x)))
 
-    def localisation(self, radius: float, block: float | None, like: Tensor) -> Localisation:
-        """The neighbour lists for one radius, built once, on the device of `like`."""
+    def localisation(
+        self, radius: float, block: float | None, like: Tensor, time: float = 0.0
+    ) -> Localisation:
+        """The neighbour lists at `time`, on the device of `like`. Fixed sensors' are built once."""
         if self.positions is None:
             raise InputError(
                 "A radius needs to know where the variables lie. Give StateSpaceModel(..., "
                 "positions=Positions.ring(m), Positions.grid(shape) or Positions(coordinates)), "
                 "or use radius=None."
             )
-        key = (radius, block, like.device, like.dtype, self.positions, self.observation)
-        if key not in self._localisations:
-            state = self.positions.coordinates
-            observations = self.observation.locate(state)
-            if len(state) != like.shape[-1] or observations.shape[1] != state.shape[1]:
-                raise InputError(
-                    f"The state's positions have shape {state.shape} and the observations' "
-                    f"{observations.shape}; give ({like.shape[-1]}, axes) and (n, axes)."
-                )
-            reach = Reach(radius, self.positions.period, like.device, like.dtype)
-            with torch.inference_mode(False):  # the lists may later serve a run with gradients
-                self._localisations = {key: localise(state, observations, reach, block)}
-        return self._localisations[key]
+        self.positions.check_size(like.shape[-1])
+        sites = self.observation.locate(self.positions, time)
+        key = (radius, block, like.device, like.dtype, self.positions)
+        with torch.inference_mode(False):  # the lists may later serve a run with gradients
+            if key not in self._partitions:
+                reach = Reach(radius, self.positions.space, like.device, like.dtype)
+                self._partitions = {key: Partition(self.positions.coordinates, reach, block)}
+            return self._partitions[key].localise(sites)
 
     def _set_bounds(self, bounds: tuple[TensorLike | None, TensorLike | None] | None) -> None:
         lower = upper = None

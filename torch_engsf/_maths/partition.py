@@ -1,0 +1,80 @@
+"""Cut the state into domains, and find the observations near each."""
+
+import numpy as np
+import torch
+
+from torch_engsf._maths.geometry import Array, has_position
+from torch_engsf._maths.localisation import Domains, Localisation, SerialReach, chunk_elements
+from torch_engsf._maths.neighbours import Indices, Neighbours, Reach
+
+PREDECESSORS = 7  # earlier observations on which the localised likelihood conditions each one
+_REMEMBERED = 20_000_000  # list entries kept for places that sensors may come back to: 240 MB
+
+_Key = tuple[bytes, int]
+
+
+class Partition:
+    """The domains of a state, which stay as they are when sensors move.
+
+    Args:
+        state: the variables' coordinates `(m, axes)`.
+        reach: how far observations reach.
+        block: a domain is a cell this wide, or if None, the variables at one position.
+    """
+
+    def __init__(self, state: Array, reach: Reach, block: float | None) -> None:
+        self._state, self._reach = reach.space.embed(state), reach
+        placed = has_position(self._state)
+        groups = []
+        if placed.any():
+            variables, centres = _cells(self._state[placed], block)
+            groups.append((np.flatnonzero(placed)[variables], reach.space.project(centres)))
+        if not placed.all():
+            groups.append((np.flatnonzero(~placed)[None], self._state[~placed][:1]))
+        order = np.concatenate([variables.ravel() for variables, _ in groups])
+        self._slots = torch.as_tensor(np.unique(order, return_index=True)[1], device=reach.device)
+        self._groups = [(torch.as_tensor(v, device=reach.device), c) for v, c in groups]
+        self._known: dict[_Key, tuple[tuple[Domains, ...], Neighbours]] = {}
+        self._last: tuple[_Key, Localisation] | None = None
+        self._entries = 0
+
+    def localise(self, observations: Array, predecessors: int = PREDECESSORS) -> Localisation:
+        """The neighbour lists for observations at the coordinates `(n, axes)`.
+
+        Work that needs no likelihood can ask for no `predecessors`, and spare their search.
+        """
+        key = (observations.tobytes(), predecessors)
+        if self._last is None or self._last[0] != key:
+            sites = self._reach.space.embed(observations)
+            if key not in self._known:
+                self._search(key, sites, predecessors)
+            groups, earlier = self._known[key]
+            serial = SerialReach(self._reach, self._state, sites)
+            size = chunk_elements(self._reach.device)
+            self._last = key, Localisation(groups, self._slots, earlier, serial, size)
+        return self._last[1]
+
+    def _search(self, key: _Key, sites: Array, predecessors: int) -> None:
+        if self._entries > _REMEMBERED:
+            self._known, self._entries, self._last = {}, 0, None
+        groups = tuple(Domains(own, self._reach(centres, sites)) for own, centres in self._groups)
+        earlier = self._reach.predecessors(sites if predecessors else sites[:1], predecessors or 1)
+        self._known[key] = groups, earlier
+        # A floor, since the objects around a tiny list outweigh it.
+        self._entries += max(2**12, sum(group.observations.indices.numel() for group in groups))
+
+
+def _cells(points: Array, block: float | None) -> tuple[Indices, Array]:
+    """Each domain's points `(D, v)`, padded by repeating its last, and its centre `(D, axes)`."""
+    labels = points if block is None else np.floor((points - points.min(0)) / block + 1e-9)
+    order = np.lexsort(labels.T[::-1])
+    starts = np.flatnonzero(np.r_[True, np.diff(labels[order], axis=0).any(axis=1)])
+    sizes = np.diff(starts, append=len(points))
+    centres = np.add.reduceat(points[order], starts) / sizes[:, None]
+    # A crowded cell, as at a pole, becomes several domains, or all would be padded to its size.
+    width = min(sizes.max(), 2 * len(points) // len(sizes))
+    pieces = -(-sizes // width)
+    cell = np.repeat(np.arange(len(sizes)), pieces)
+    offsets = width * (np.arange(len(cell)) - (np.cumsum(pieces) - pieces)[cell])
+    within = np.minimum(offsets[:, None] + np.arange(width), sizes[cell, None] - 1)
+    return order[starts[cell, None] + within], centres[cell]
