@@ -20,11 +20,14 @@ from torch_engsf._loop.simulate import simulate
 from torch_engsf._loop.steps import analyse, forecast, initial_state, posterior_mixture
 from torch_engsf._maths.mixture import GaussianMixture
 from torch_engsf._models.covariance import LearnableCovariance
-from torch_engsf._models.dynamics import ODE, Linear, Map
+from torch_engsf._models.dynamics import Linear, Map, RandomMap
+from torch_engsf._models.equations import ODE, SDE
 from torch_engsf._models.functions import NumPyFunction
 from torch_engsf._models.gaussian import Gaussian
+from torch_engsf._models.kuramoto_sivashinsky import KuramotoSivashinsky
 from torch_engsf._models.observation import Observation
 from torch_engsf._models.positions import Positions
+from torch_engsf._models.quasi_geostrophic import QuasiGeostrophic
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.systems import DoubleWell, Lorenz63, Lorenz95
 from torch_engsf._models.values import Schedule
@@ -35,6 +38,7 @@ __all__ = [
     "ETKF",
     "LETKF",
     "ODE",
+    "SDE",
     "SIR",
     "Analysis",
     "DoubleWell",
@@ -47,6 +51,7 @@ __all__ = [
     "InputError",
     "IteratedEnGSF",
     "Kalman",
+    "KuramotoSivashinsky",
     "LearnableCovariance",
     "Linear",
     "LocalEnGSF",
@@ -57,6 +62,8 @@ __all__ = [
     "Observation",
     "Observations",
     "Positions",
+    "QuasiGeostrophic",
+    "RandomMap",
     "Result",
     "Schedule",
     "State",

@@ -104,9 +104,10 @@ def simulate_from(
     noise_keys = stream_keys(state.seeds, Stream.TRUTH_NOISE)
     # Noise is drawn eagerly: compiled, it would round differently, and chaos would then give
     # compiled and eager runs different truths.
+    draws = max(1, model.dynamics.draws(like, on_device[0]))
     white = Lookahead(
-        lambda count, first: normal(noise_keys.take(count, first), 1, like.shape[-1], like.dtype),
-        ahead=min(most_steps, _DRAWN_AT_ONCE // like.numel()),
+        lambda count, first: normal(noise_keys.take(count, first), 1, draws, like.dtype),
+        ahead=min(most_steps, _DRAWN_AT_ONCE // (len(like) * draws)),
     )
     keys = split(stream_key(state.seeds, Stream.OBSERVATION_NOISE), len(times), state.cycle)
     errors = normal(keys, 1, size, like.dtype).unbind()

@@ -1,7 +1,9 @@
-"""How a state moves on: maps, which take whole steps, and differential equations."""
+"""How a state moves on: what all dynamics share, and maps, which take whole steps."""
 
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, TypeAlias
 
 from torch import Tensor, nn
 
@@ -10,11 +12,27 @@ from torch_engsf._maths.linalg import full_precision, matmul
 from torch_engsf._models.covariance import Covariance
 from torch_engsf._models.functions import StateFunction, evaluate
 from torch_engsf._models.positions import Positions
-from torch_engsf._models.values import TimeVarying, Value, positive_number, require_function
+from torch_engsf._models.values import (
+    TimeVarying,
+    Value,
+    positive_number,
+    require_function,
+    whole_number,
+)
+
+Clip: TypeAlias = Callable[[Tensor], Tensor]
+
+
+def unclipped(x: Tensor) -> Tensor:
+    """The `Clip` of a state without bounds."""
+    return x
 
 
 class Dynamics(nn.Module, ABC):
-    """A deterministic step, after which Gaussian noise is added."""
+    """A step and its noise. By default the noise is Gaussian, and added after the step.
+
+    A `noise` of zero makes any dynamics deterministic.
+    """
 
     dim: int | None = None  # None takes a state of any size
     positions: Positions | None = None
@@ -26,11 +44,22 @@ class Dynamics(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, x: Tensor, time: Tensor, length: Tensor) -> Tensor:
-        """`x` `(batch, N, m)` after the step that starts at `time` and lasts `length`."""
+        """`x` `(batch, N, m)` after a step without noise, from `time` to `time + length`."""
+
+    def draws(self, x: Tensor, time: Tensor) -> int:
+        """How many standard normals each member of `x` needs in a step; the same at all times."""
+        return 0 if self.noise.is_zero else x.shape[-1]
 
     def colour_noise(self, white: Tensor, time: Tensor, length: Tensor) -> Tensor:
-        """The noise of that step, from standard normals `(batch, N, m)`."""
+        """A step's noise, linear in the standard normals `(..., batch, N, draws)`."""
         return self.noise.colour(white, time)
+
+    def step(
+        self, x: Tensor, time: Tensor, length: Tensor, noise: Tensor | None, clip: Clip = unclipped
+    ) -> Tensor:
+        """`forward` with its `noise` `(batch, N, draws)`. `clip` bounds states within the step."""
+        moved: Tensor = self(x, time, length)
+        return moved if noise is None else moved + noise
 
     def plan(self, start: float, end: float) -> tuple[int, float]:
         """How many steps, of what length, lead from `start` to `end`."""
@@ -117,6 +146,10 @@ class Linear(Dynamics):
         control: Tensor = self.control(time, x)
         return x + (control.unsqueeze(-2) if control.ndim else control)
 
+    def noise_covariance(self, time: Tensor, length: Tensor, like: Tensor) -> Tensor:
+        """The covariance `(..., m, m)` that a step adds to members `like` `(batch, N, m)`."""
+        return self.noise.matrix(time, like)
+
     def check(self, time: Tensor, ensemble: Tensor) -> None:
         batch, _, m = ensemble.shape
         for value, shapes in (
@@ -130,45 +163,38 @@ class Linear(Dynamics):
                 )
 
 
-class Flow(Dynamics):
-    """A differential equation, stepped by classical Runge-Kutta, with noise per unit time."""
-
-    @abstractmethod
-    def tendency(self, x: Tensor, time: Tensor) -> Tensor:
-        """`dx/dt` at `x` `(batch, N, m)`."""
-
-    def forward(self, x: Tensor, time: Tensor, length: Tensor) -> Tensor:
-        h = length.to(x.dtype)
-        k1 = self.tendency(x, time)
-        k2 = self.tendency(x + 0.5 * h * k1, time + 0.5 * length)
-        k3 = self.tendency(x + 0.5 * h * k2, time + 0.5 * length)
-        k4 = self.tendency(x + h * k3, time + length)
-        return x + (1 / 6) * h * (k1 + 2 * (k2 + k3) + k4)
-
-    def colour_noise(self, white: Tensor, time: Tensor, length: Tensor) -> Tensor:
-        return self.noise.colour(white, time) * length.to(white.dtype).sqrt()
-
-    def plan(self, start: float, end: float) -> tuple[int, float]:
-        steps = self._whole_steps(start, end)
-        if steps is not None:
-            return steps, self.dt
-        steps = math.ceil((end - start) / self.dt)
-        return steps, (end - start) / steps
-
-
-class ODE(Flow):
-    """`dx = fn(x, t) dt + noise`, by fourth-order Runge-Kutta with the noise added at each step.
+class RandomMap(Dynamics):
+    """`x ← fn(x, t, e)`, once every `dt`: a map whose noise may enter in any way.
 
     Args:
-        fn: any callable or `nn.Module` from `(batch, N, m)` to the same shape. `t` is a 0-d
-            float64 tensor.
-        dt: the longest step. A gap that is no multiple of it is cut into equal, shorter steps.
-        noise: the covariance added per unit time.
+        fn: any callable or `nn.Module` that returns `(batch, N, m)`. `e` holds standard normals
+            `(batch, N, draws)`, which the run's seed fixes.
+        draws: how many normals each member needs in a step.
+        dt: the time one step takes. Every gap between times must be a whole number of steps.
     """
 
-    def __init__(self, fn: StateFunction, dt: float, noise: TimeVarying = 0.0) -> None:
-        super().__init__(dt, noise)
-        self.fn = require_function(fn, "The ODE's function", "x", "t")
+    def __init__(
+        self, fn: Callable[[Tensor, Tensor, Tensor], Any], draws: int, dt: float = 1.0
+    ) -> None:
+        super().__init__(dt, noise=1.0)
+        self.fn = require_function(fn, "The random map", "x", "t", "e")
+        self._draws = whole_number(draws, "draws", least=1)
 
-    def tendency(self, x: Tensor, time: Tensor) -> Tensor:
-        return evaluate(self.fn, x, time, "The ODE's function", same_size=True)
+    def forward(self, x: Tensor, time: Tensor, length: Tensor) -> Tensor:
+        return self.step(x, time, length, None)
+
+    def draws(self, x: Tensor, time: Tensor) -> int:
+        return 0 if self.noise.is_zero else self._draws
+
+    def step(
+        self, x: Tensor, time: Tensor, length: Tensor, noise: Tensor | None, clip: Clip = unclipped
+    ) -> Tensor:
+        noise = x.new_zeros(*x.shape[:2], self._draws) if noise is None else noise
+        return evaluate(self.fn, x, time, "The random map", same_size=True, noise=noise)
+
+
+def __getattr__(name: str) -> Any:
+    """Pickled models name the classes of `equations` under this module."""
+    if name in ("Flow", "ODE"):
+        return getattr(import_module("torch_engsf._models.equations"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -14,36 +14,54 @@ StateFunction: TypeAlias = Callable[[Tensor, Tensor], Any]
 
 
 class NumPyFunction:
-    """Lets a NumPy-only or external `fn(x, t)` serve in `Map`, `ODE` or `Observation`.
+    """Lets a NumPy-only or external `fn(x, t)` serve in any dynamics or `Observation`.
 
-    `fn` gets a copy of the ensemble as an array `(batch, N, m)` and the time as a float. It is
-    never compiled, and no gradient flows through it.
+    `fn` gets a copy of the ensemble as an array `(batch, N, m)` and the time as a float; in a
+    `RandomMap` it gets the normals too. It is never compiled, and no gradient flows through it.
     """
 
-    def __init__(self, fn: Callable[[Any, float], Any]) -> None:
-        self.fn = require_function(fn, "The NumPy function", "x", "t")
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        try:
+            self.fn = require_function(fn, "The NumPy function", "x", "t", "e")
+        except InputError:
+            self.fn = require_function(fn, "The NumPy function", "x", "t")
+        self.__wrapped__ = fn  # so that whatever takes this function checks its arguments
 
-    def __call__(self, x: Tensor, time: Tensor) -> Tensor:
-        call = torch.compiler.disable(self._call) if torch.compiler.is_compiling() else self._call
-        result: Tensor = call(x, time)
+    def __call__(self, x: Tensor, time: Tensor, *noise: Tensor) -> Tensor:
+        run = torch.compiler.disable(self._call) if torch.compiler.is_compiling() else self._call
+        result: Tensor = run(x, time, *noise)
         return result
 
-    def _call(self, x: Tensor, time: Tensor) -> Tensor:
+    def _call(self, x: Tensor, time: Tensor, *noise: Tensor) -> Tensor:
         if x.requires_grad:
             raise InputError(
                 "No gradient can flow through a NumPyFunction. Write the function in torch, "
                 "or run under torch.no_grad()."
             )
-        result = self.fn(x.cpu().numpy().copy(), float(time))
+        result = self.fn(x.cpu().numpy().copy(), float(time), *(e.cpu().numpy() for e in noise))
         return as_tensor(result, "What the NumPy function returns").to(x)
 
 
-def evaluate(fn: StateFunction, x: Tensor, time: Tensor, name: str, same_size: bool) -> Tensor:
-    """`fn(x, time)` for `(batch, N, m)`, in the dtype of `x` and checked for its shape."""
+def call(fn: Callable[..., Any], x: Tensor, time: Tensor, noise: Tensor | None = None) -> Any:
+    """`fn(x, time)` or `fn(x, time, noise)`, on copies that it is free to change."""
     weight = next(fn.parameters(), None) if isinstance(fn, nn.Module) else None
     # A network computes in its own precision. A lone coefficient adapts to that of `x`.
-    argument = x.to(weight.dtype) if weight is not None and weight.ndim > 0 else x
-    result = fn(argument if torch.compiler.is_compiling() else argument.clone(), time)
+    dtype = weight.dtype if weight is not None and weight.ndim > 0 else x.dtype
+    copy = not torch.compiler.is_compiling()
+    rest = () if noise is None else (noise.to(dtype, copy=copy),)
+    return fn(x.to(dtype, copy=copy), time, *rest)
+
+
+def evaluate(
+    fn: Callable[..., Any],
+    x: Tensor,
+    time: Tensor,
+    name: str,
+    same_size: bool,
+    noise: Tensor | None = None,
+) -> Tensor:
+    """`call` for `(batch, N, m)`, in the dtype of `x` and checked for its shape."""
+    result = call(fn, x, time, noise)
     if not isinstance(result, Tensor | np.ndarray):
         raise InputError(f"{name} returned a {type(result).__name__}; return a tensor.")
     result = torch.as_tensor(result).to(x)

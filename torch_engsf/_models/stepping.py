@@ -58,6 +58,11 @@ class Interval:
         times = torch.linspace(start, last, steps, dtype=duration.dtype, device=duration.device)
         return cls(model, times, duration, step_keys, compiler)
 
+    def earlier(self, start: float, end: float) -> "Interval":
+        """The steps of another gap, to replay: it has no keys of its own, so give it its noise."""
+        no_keys = Lookahead(lambda count, _: self.keys.new_zeros(count, self.keys.shape[1]), 0)
+        return self.between(self.model, start, end, no_keys, 0, self.compiler)
+
     def __len__(self) -> int:
         return self.times.shape[0]
 
@@ -66,12 +71,16 @@ class Interval:
         """Whether any step adds noise."""
         return _has_noise(self.model, self.times)
 
+    def draws(self, ensemble: Tensor) -> int:
+        """How many standard normals each member needs in each step; 0 without noise."""
+        return self.model.dynamics.draws(ensemble, self.times[0]) if self.has_noise else 0
+
     def draw_noise(self, ensemble: Tensor) -> Tensor | None:
-        """Each step's noise `(steps, batch, N, m)`, or None if the model has none."""
+        """Each step's noise `(steps, batch, N, draws)`, or None if the model has none."""
         return _noise(self.model, ensemble, self.times, self.length, self.keys)
 
     def colour_noise(self, white: Tensor) -> Tensor:
-        """The same noise, from the standard normals `(steps, batch, N, m)` of the steps' keys."""
+        """The same noise, from the standard normals `(steps, batch, N, draws)` of the keys."""
         return _coloured(self.model, white, self.times, self.length)
 
     def advance(
@@ -82,7 +91,7 @@ class Interval:
         Args:
             ensemble: `(batch, N, m)`.
             weights: `(batch, N)`, to get the weighted mean after each step.
-            noise: `(steps, batch, N, m)`, in place of fresh draws.
+            noise: `(steps, batch, N, draws)`, in place of fresh draws.
         """
         take_steps, size = self.compiler(_take_steps), self._steps_per_call(ensemble)
         ensemble, means = members_adjacent(ensemble), []
@@ -122,8 +131,8 @@ def _take_steps(
     noise = noise_or_keys if is_noise else _noise(model, x, times, length, noise_or_keys)
     means = []
     for step, time in enumerate(times):
-        x = model.dynamics(x, time, length)
-        x = members_adjacent(model.clip(x if noise is None else x + noise[step]))
+        x = model.dynamics.step(x, time, length, None if noise is None else noise[step], model.clip)
+        x = members_adjacent(model.clip(x))
         if weights is not None:
             means.append((weights.unsqueeze(-1) * x).sum(-2))
     return x, means
@@ -138,7 +147,8 @@ def _noise(
 ) -> Tensor | None:
     if not _has_noise(model, times):
         return None
-    return _coloured(model, normal(keys, x.shape[-2], x.shape[-1], x.dtype), times, length)
+    white = normal(keys, x.shape[-2], model.dynamics.draws(x, times[0]), x.dtype)
+    return _coloured(model, white, times, length)
 
 
 def _coloured(model: StateSpaceModel, white: Tensor, times: Tensor, length: Tensor) -> Tensor:

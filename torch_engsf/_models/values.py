@@ -161,7 +161,8 @@ class Schedule(nn.Module):
     def __init__(self, times: TensorLike, values: TensorLike) -> None:
         super().__init__()
         times = as_finite_tensor(times, "The schedule's times").double()
-        values = as_finite_tensor(values, "The schedule's values")
+        given, values = values, as_finite_tensor(values, "The schedule's values")
+        self.holds_integers = _holds_integers(given)  # and so may be an observation's indices
         if times.ndim != 1 or len(times) == 0 or values.shape[:1] != times.shape:
             raise InputError(
                 f"A schedule got times {tuple(times.shape)} and values {tuple(values.shape)}; "
@@ -189,3 +190,9 @@ class Schedule(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         """Restore it."""
         self._origin, self._slack = state.tolist()
+
+
+def _holds_integers(values: TensorLike) -> bool:
+    if isinstance(values, Tensor):
+        return not values.is_floating_point() and values.dtype != torch.bool
+    return np.asarray(values).dtype.kind in "iu"
