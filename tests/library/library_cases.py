@@ -50,7 +50,10 @@ def make_filter(name, device, **settings):
 def consistent_filter(name, device):
     """The filter, set so that it tends to the Kalman filter as N grows."""
     filter = make_filter(name, device)
-    if isinstance(filter, te.EnGSF):  # its kernels inflate by 1 + bandwidth
+    if isinstance(filter, te.EnGSF):
+        if filter.rule == "adaptive":
+            return filter
+        # The paper's kernels inflate by 1 + bandwidth.
         return make_filter(name, device, bandwidth=1e-3, inflation=1.0)
     return filter if filter.is_exact else make_filter(name, device, inflation=1.0)
 

@@ -8,6 +8,11 @@ from torch import Tensor
 from torch_engsf._filters.base import Prior
 
 
+def narrowest_bandwidth(members: int) -> float:
+    """A fit to the best fixed bandwidths on a sparsely observed Lorenz-96, N from 20 to 400."""
+    return min(1.0, 1.4 * float(members**-0.38))
+
+
 def adaptive_bandwidth(prior: Prior, narrowest: float) -> Tensor:
     """`(batch, 1, 1)`: 1 while the forecast passes for Gaussian, else down to `narrowest`.
 

@@ -47,6 +47,8 @@ class Forecast(NamedTuple):
         means: the mean after each model step, `(batch, steps, m)`, if it was asked for.
         first: for a filter that forecasts more than once, the forecast that had not seen `y`.
         share: the power of the likelihood that is left for the analysis to apply.
+        held: for a filter with a window, the next `State.held`.
+        held_times: and the next `State.held_times`.
     """
 
     ensemble: Tensor
@@ -54,6 +56,8 @@ class Forecast(NamedTuple):
     means: Tensor | None = None
     first: Tensor | None = None
     share: float = 1.0
+    held: Tensor | None = None
+    held_times: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,8 @@ class Posterior(NamedTuple):
         moments: a mean and variance `(batch, 1, M)` better than the members' own, if any.
         ess: the effective sample size before resampling, `(batch,)`. None means N.
         bandwidth: `(batch,)`, to report.
+        freedom: the update's `Gain.degrees_of_freedom`, `(batch, 1, 1)`. If given, the inflation
+            only gives back to each variable what the update took from it.
     """
 
     members: Tensor
@@ -130,6 +136,7 @@ class Posterior(NamedTuple):
     moments: tuple[Tensor, Tensor] | None = None
     ess: Tensor | None = None
     bandwidth: Tensor | None = None
+    freedom: Tensor | None = None
 
 
 class Filter(nn.Module, ABC):

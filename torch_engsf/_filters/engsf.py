@@ -5,20 +5,30 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_engsf._filters.bandwidth import adaptive_bandwidth, narrowest_bandwidth
 from torch_engsf._filters.base import Filter, Posterior, Prior
 from torch_engsf._filters.settings import Inflation, one_of, positive_setting, switch
-from torch_engsf._maths.ensemble import centred, effective_size, select_members, weighted_mean
+from torch_engsf._maths.ensemble import (
+    centred,
+    effective_size,
+    select_members,
+    weighted_mean,
+    with_moments,
+)
 from torch_engsf._maths.gain import Gain
+from torch_engsf._maths.linalg import safe_sqrt
 from torch_engsf._maths.mixture import GaussianMixture
 from torch_engsf._maths.random import normal, permutation
 from torch_engsf._maths.resampling import SCHEMES, resample
 from torch_engsf._models.values import TensorLike
 
+RULES = ("adaptive", "paper", "silverman")
 NEARLY_ALL = 0.99  # the weight at which the paper's filter turns to Gaussian resampling
 
 
 class _Kernels(NamedTuple):
     bandwidth: Tensor  # (batch or 1, 1, 1)
+    width: Tensor  # the same shape: a kernel's covariance over the members' Σ w a aᵀ
     gain: Gain
     centres: Tensor  # (batch, N, M), after the update
     residuals: Tensor  # (batch, N, M), a - K z
@@ -31,29 +41,37 @@ class EnGSF(Filter):
     The estimate is the posterior mixture's mean and variance, taken before resampling.
 
     Args:
-        bandwidth: each kernel's covariance as a multiple of the ensemble's: `"paper"` for
+        bandwidth: each kernel's covariance as a multiple of the ensemble's. `"adaptive"` takes it
+            from the ensemble's shape, and draws the centres in so that the mixture keeps the
+            ensemble's variance. The others widen it by `1 + bandwidth`: `"paper"` for
             `N^(-2/(m+2))`, `"silverman"` for `(4/((m+2)N))^(2/(m+4))`, or a number.
         resampling: `systematic`, `stratified`, `multinomial`, `residual` or `merging`.
         kernel_draws: draw the new members from the mixture. False is the paper's Algorithm 2,
-            which copies the centres, and so collapses unless the model has noise.
-        inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
+            which copies the centres, and so collapses unless the model has noise. It cannot
+            draw the centres in, so it takes `"adaptive"` to mean `"paper"`.
+        inflation: multiplies the anomalies after each analysis, or `"adaptive"`. None means
+            `"adaptive"` with the adaptive bandwidth, and 1 with the others.
     """
 
     uses_weights = True
 
     def __init__(
         self,
-        bandwidth: TensorLike | Literal["paper", "silverman"] = "paper",
+        bandwidth: TensorLike | Literal["adaptive", "paper", "silverman"] = "adaptive",
         *,
         resampling: str = "systematic",
         kernel_draws: bool = True,
-        inflation: Inflation = 1.0,
+        inflation: Inflation | None = None,
     ) -> None:
+        rule = bandwidth if isinstance(bandwidth, str) else None
+        if not switch(kernel_draws, "kernel_draws") and rule == "adaptive":
+            rule = "paper"
+        if inflation is None:
+            inflation = "adaptive" if rule == "adaptive" else 1.0
         super().__init__(inflation)
-        self.bandwidth = positive_setting(bandwidth, "bandwidth", rules=("paper", "silverman"))
-        self.rule = bandwidth if isinstance(bandwidth, str) else None
+        self.bandwidth = positive_setting(bandwidth, "bandwidth", rules=RULES)
+        self.rule, self.kernel_draws = rule, bool(kernel_draws)
         self.resampling = one_of(resampling, "resampling", SCHEMES)
-        self.kernel_draws = switch(kernel_draws, "kernel_draws")
 
     def update(self, prior: Prior) -> Posterior:
         kernels = self._kernels(prior)
@@ -61,6 +79,7 @@ class EnGSF(Filter):
         weights = log_weights.exp()
         mean = weighted_mean(kernels.centres, weights)
         between = (weights.unsqueeze(-1) * (kernels.centres - mean).square()).sum(-2, keepdim=True)
+        variance = between + kernels.gain.posterior_variance(kernels.residuals)
 
         members, new_log_weights, _ = resample(
             kernels.centres, log_weights, self.resampling, prior.evidence.keys.resampling
@@ -72,40 +91,55 @@ class EnGSF(Filter):
             largest, survivor = weights.max(-1, keepdim=True)
             redrawn = select_members(kernels.centres, survivor) + draws
             members = torch.where(largest.unsqueeze(-1) > NEARLY_ALL, redrawn, members)
+        # Scaling each variable on its own breaks linear constraints, so only adaptation does it.
+        by_variable = self.rule == "adaptive" and self.inflation is None
+        if self.rule == "adaptive":  # or the noise of the draws would add up from cycle to cycle
+            members = with_moments(
+                members, new_log_weights.exp(), mean, variance if by_variable else None
+            )
         return Posterior(
             members,
             log_likelihood=kernels.joint.logsumexp(-1),
             log_weights=new_log_weights,
-            moments=(mean, between + kernels.gain.posterior_variance(kernels.residuals)),
+            moments=(mean, variance),
             ess=effective_size(weights),
             bandwidth=kernels.bandwidth.flatten().expand(len(members)),
+            freedom=kernels.gain.degrees_of_freedom() if by_variable else None,
         )
 
     def _mixture(self, prior: Prior) -> GaussianMixture:
-        _, gain, centres, _, joint = self._kernels(prior)
+        _, _, gain, centres, _, joint = self._kernels(prior)
         return GaussianMixture(joint.log_softmax(-1), prior.mean + centres, gain.posterior_factor())
 
     def _kernels(self, prior: Prior) -> _Kernels:
         """The paper's update of weights and centres, with `Σ = bandwidth · P_e`."""
-        bandwidth = self._bandwidth(prior)
-        weights = bandwidth * prior.log_weights.exp().unsqueeze(-1)
+        bandwidth = width = self._bandwidth(prior)
+        shrink: Tensor | float = 1.0
+        if self.rule == "adaptive":
+            members = prior.anomalies.shape[-2]
+            unbiased = members / (members - 1)
+            width, shrink = unbiased * bandwidth, safe_sqrt(unbiased * (1 - bandwidth))
+        weights = width * prior.log_weights.exp().unsqueeze(-1)
         gain = Gain(prior.anomalies, prior.predicted, weights)
         residuals = prior.anomalies - gain(prior.predicted)
-        joint = prior.log_weights + gain.log_density(prior.innovation, prior.predicted)
-        return _Kernels(bandwidth, gain, residuals + gain(prior.innovation), residuals, joint)
+        joint = prior.log_weights + gain.log_density(prior.innovation, shrink * prior.predicted)
+        centres = shrink * residuals + gain(prior.innovation)
+        return _Kernels(bandwidth, width, gain, centres, residuals, joint)
 
     def _bandwidth(self, prior: Prior) -> Tensor:
         if self.bandwidth is not None:
             return self.bandwidth.per_run(prior.evidence.time, prior.anomalies)
         members, m = prior.anomalies.shape[-2], prior.dim
         paper, silverman = members ** (-2 / (m + 2)), (4 / ((m + 2) * members)) ** (2 / (m + 4))
+        if self.rule == "adaptive":
+            return adaptive_bandwidth(prior, max(paper, narrowest_bandwidth(members)))
         return prior.anomalies.new_full((1, 1, 1), paper if self.rule == "paper" else silverman)
 
 
 def _kernel_draws(prior: Prior, kernels: _Kernels) -> Tensor:
     """Draws `(batch, N, M)` with mean 0 and the updated kernel's covariance, from the anomalies."""
     members = prior.anomalies.shape[-2]
-    scale = (members * kernels.bandwidth).sqrt() * (prior.log_weights / 2).exp().unsqueeze(-1)
+    scale = (members * kernels.width).sqrt() * (prior.log_weights / 2).exp().unsqueeze(-1)
     noise = normal(prior.evidence.keys.noise, members, prior.predicted.shape[-1], scale.dtype)
     draws = centred(scale * kernels.residuals - kernels.gain(noise))
     # Unshuffled, a centre would mostly get the draw that was made from its own anomaly.

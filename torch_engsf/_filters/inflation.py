@@ -35,3 +35,27 @@ def adapt_inflation(learnt: Tensor, prior: Prior, limit: float) -> tuple[Tensor,
     threshold = 2 * safe_sqrt(ALARM * information) + 2 * ALARM * signal.amax(-1)
     rescue = torch.sqrt(1 + (score - threshold).relu() / (information + SHRINKAGE))
     return learnt, (learnt * rescue).clamp(max=limit)
+
+
+def inflation_by_variable(
+    inflation: Tensor, before: Tensor, after: Tensor, freedom: Tensor, members: int
+) -> Tensor:
+    """Factors `(batch, 1, M)` under which a variable that nothing informs keeps its variance.
+
+    No variable is inflated beyond its forecast's spread, and a change that chance correlations
+    would explain is undone.
+
+    Args:
+        inflation: `(batch, 1, 1)`.
+        before: the variances `(batch, 1, M)` of the forecast.
+        after: those of the analysis.
+        freedom: the update's degrees of freedom, `(batch, 1, 1)`.
+        members: the ensemble's size.
+    """
+    varies = (before > 0) & (after > 0)
+    loss = torch.where(varies, before, 1.0).log() - torch.where(varies, after, 1.0).log()
+    # By chance the loss is a weighted sum of chi-squares over N: this is 3 sds above its mean.
+    freedom = freedom.clamp_min(1e-4)
+    chance = (freedom + 3 * torch.sqrt(2 * freedom * freedom.clamp_max(1.0))) / members
+    share = chance**4 / (chance**4 + loss**4)
+    return torch.exp(torch.minimum(2 * inflation.log(), loss.relu()).lerp(loss, share) / 2)

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.bandwidth import adaptive_bandwidth
+from torch_engsf._filters.bandwidth import adaptive_bandwidth, narrowest_bandwidth
 from torch_engsf._filters.base import Filter, Posterior, Prior, sample_gain
 from torch_engsf._filters.enkf import observation_noise
 from torch_engsf._filters.settings import Inflation, positive_setting, switch
@@ -68,8 +68,7 @@ class LocalEnGSF(Filter):
         return adaptive_bandwidth(prior, self._narrowest(prior.anomalies.shape[-2]))
 
     def _narrowest(self, members: int) -> float:
-        """A fit to the best fixed bandwidths on a sparsely observed Lorenz-96, N from 20 to 400."""
-        return min(1.0, 1.4 * float(members**-0.38))
+        return narrowest_bandwidth(members)
 
 
 def _move_each(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.base import Evidence, Filter, Forecast, Prior
-from torch_engsf._filters.inflation import adapt_inflation
+from torch_engsf._filters.inflation import adapt_inflation, inflation_by_variable
 from torch_engsf._filters.likelihood import gaussian_log_likelihood
 from torch_engsf._filters.state import State
 from torch_engsf._maths.ensemble import effective_size, members_adjacent, moments, unbiased_weights
@@ -55,11 +55,16 @@ def analysis(
     weights = state.log_weights.exp()
     log_weights = if_observed(posterior.log_weights, state.log_weights)
     learnt_inflation, inflation = _inflation(filter, state, first)
-    factor = _inflation_factor(inflation, misfit, evidence, members.shape[-1], dim)
     shift, variance = posterior.moments or moments(posterior.members, log_weights.exp())
+    factor, forecast_variance = inflation, _variance(prior.anomalies, weights)
+    if posterior.freedom is not None:
+        factor = inflation_by_variable(
+            inflation, forecast_variance, variance, posterior.freedom, members.shape[-2]
+        )[..., :dim]
+    factor = _inflation_factor(factor, misfit, evidence, members.shape[-1], dim)
     updated = if_observed(prior.mean + (shift + factor * (posterior.members - shift)), members)
     mean = if_observed(prior.mean + shift, prior.mean)
-    variance = if_observed(factor.square() * variance, _variance(prior.anomalies, weights))
+    variance = if_observed(factor.square() * variance, forecast_variance)
     if model.is_bounded:
         updated = model.clip(updated.unflatten(-1, (-1, dim))).flatten(-2)
         mean, variance = moments(updated, log_weights.exp())

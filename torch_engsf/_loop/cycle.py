@@ -7,15 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_engsf._compile import EAGER, Compiler
-from torch_engsf._errors import InputError
 from torch_engsf._filters.base import Evidence, Filter, Forecast, Keys
 from torch_engsf._filters.state import State
 from torch_engsf._loop.analysis import analysis, innovation_report
+from torch_engsf._loop.locality import Locality
 from torch_engsf._loop.scan import Record
 from torch_engsf._maths.ensemble import members_adjacent
-from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.random import Stream, stream_keys
-from torch_engsf._models.covariance import is_dense
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval, time_tensor
 
@@ -42,12 +40,8 @@ class Cycle:
         self.model, self.filter, self._compiler, self._wanted = model, filter, compiler, wanted
         self._noise_keys = stream_keys(state.seeds, Stream.MODEL_NOISE)
         self._analysis_keys = stream_keys(state.seeds, Stream.ANALYSIS)
-        self._localisation = _localisation(model, filter, state)
-        # Compiling would unroll a loop over many chunks, each already large enough to be fast.
-        is_whole = self._localisation is None or self._localisation.is_one_chunk(
-            *state.ensemble.shape[:2]
-        )
-        self._analysis_compiler = compiler if filter.compiles and is_whole else EAGER
+        self._locality = Locality(model, filter, state)
+        self._analysis_compiler = self._locality.compiler(compiler)
 
     def __call__(self, state: State, time: float, y: Tensor) -> tuple[State, Record]:
         """Forecast to `time`, then take in `y` `(batch, n)`."""
@@ -60,7 +54,7 @@ class Cycle:
         count = len(Keys._fields)
         keys = Keys(*self._analysis_keys.take(count, count * state.cycle))
         return Evidence(
-            y, time_tensor(time, y.device), keys, self._localisation, self._analysis_compiler
+            y, time_tensor(time, y.device), keys, self._locality.at(time), self._analysis_compiler
         )
 
     def forecast(
@@ -106,16 +100,3 @@ def _with_present_as_past(state: State) -> State:
         return state
     past = torch.cat([state.ensemble, state.past], dim=-1)[..., :width]
     return replace(state, past=members_adjacent(past))
-
-
-def _localisation(model: StateSpaceModel, filter: Filter, state: State) -> Localisation | None:
-    if filter.radius is None:
-        return None
-    time = time_tensor(state.time, state.ensemble.device)
-    if is_dense(model.observation.noise(time, state.ensemble)):
-        raise InputError(
-            "A radius needs independent observation errors, but R is a dense matrix: whitening "
-            "would mix observations from different places. Give R as variances, or use "
-            "radius=None."
-        )
-    return model.localisation(filter.radius, filter.block, state.ensemble)

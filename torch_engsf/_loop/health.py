@@ -21,8 +21,8 @@ def warn_of_blow_ups(state: State, since: int | State) -> None:
         cases = [f"seed {s} in cycle {c}" for s, c in zip(seeds, cycles, strict=True)]
         warnings.warn(
             f"{len(cases)} of {len(failed)} runs blew up ({_some(cases)}). They are NaN from "
-            "there on, and marked in failed_at; the others are unaffected. Try a smaller dt, "
-            "less inflation, more members or float64.",
+            "there on, and marked in failed_at. Try a smaller dt, less inflation, more members "
+            "or float64.",
             BlowUpWarning,
             stacklevel=3,
         )

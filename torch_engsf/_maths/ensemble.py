@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_engsf._maths.linalg import matmul
+from torch_engsf._maths.linalg import matmul, safe_sqrt
 from torch_engsf._maths.random import permutation, split, uniform
 
 
@@ -36,6 +36,17 @@ def moments(ensemble: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the unbiased variance, each `(..., 1, m)`."""
     mean = weighted_mean(ensemble, weights)
     return mean, (unbiased_weights(weights) * (ensemble - mean).square()).sum(-2, keepdim=True)
+
+
+def with_moments(
+    ensemble: Tensor, weights: Tensor, mean: Tensor, variance: Tensor | None = None
+) -> Tensor:
+    """The members shifted to `mean`, and scaled to `variance` if given, each `(..., 1, m)`."""
+    own_mean, own_variance = moments(ensemble, weights)
+    if variance is None:
+        return mean + (ensemble - own_mean)
+    scale = safe_sqrt(variance) * torch.where(own_variance > 0, own_variance, 1.0).rsqrt()
+    return mean + scale * (ensemble - own_mean)
 
 
 def equal_log_weights(ensemble: Tensor) -> Tensor:

@@ -65,6 +65,10 @@ class Gain:
         half_log_det = self._factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
         return -0.5 * gaps.square().sum(-1) - half_log_det
 
+    def degrees_of_freedom(self) -> Tensor:
+        """`tr(I - S⁻¹)`, `(..., 1, 1)`: how many numbers the observations determine."""
+        return self._whitener.shape[-1] - self._whitener.square().sum((-2, -1), keepdim=True)
+
     def posterior_factor(self) -> Tensor:
         """`F`, `(..., rows, m)`, with `FᵀF` the posterior covariance."""
         return torch.cat(self._posterior_rows(None), dim=-2)
