@@ -5,7 +5,6 @@ import torch
 from torch.nn.functional import pad
 
 import torch_engsf as te
-from torch_engsf._models.quasi_geostrophic import QuasiGeostrophic
 
 UNFORCED = {"wind": 0.0, "friction": 0.0}
 
@@ -60,7 +59,7 @@ def test_the_tendency_converges_at_second_order_to_that_of_the_equation(device):
         q_x, q_y = torch.autograd.grad(q.sum(), (x, y))
         exact = -psi_x - 1e-5 * (psi_x * q_y - psi_y * q_x) - 2 * math.pi * (2 * math.pi * y).sin()
         exact = exact + 1e-6 * (k2**3 * first + l2**3 * second)
-        found = tendency(QuasiGeostrophic(size, friction=1e-6), psi.detach().to(device))
+        found = tendency(te.QuasiGeostrophic(size, friction=1e-6), psi.detach().to(device))
         return (potential_vorticity(found).cpu() - exact)[1:-1, 1:-1].abs().max().item()
 
     coarse, fine = error(65), error(129)
@@ -69,13 +68,15 @@ def test_the_tendency_converges_at_second_order_to_that_of_the_equation(device):
 
 
 def test_the_wind_alone_moves_an_ocean_at_rest(device):
-    found = tendency(QuasiGeostrophic(), torch.zeros(129, 129, dtype=torch.float64, device=device))
+    found = tendency(
+        te.QuasiGeostrophic(), torch.zeros(129, 129, dtype=torch.float64, device=device)
+    )
     wind = -2 * math.pi * (2 * math.pi * nodes(129)[0]).sin()
     torch.testing.assert_close(potential_vorticity(found).cpu()[1:-1, 1:-1], wind[1:-1, 1:-1])
 
 
 def test_steps_converge_at_fourth_order(device):
-    model, psi = QuasiGeostrophic(17, friction=1e-8), eddies(17).to(device)
+    model, psi = te.QuasiGeostrophic(17, friction=1e-8), eddies(17).to(device)
     coarse, fine, finest = (stepped(model, psi, steps, 20 / steps) for steps in (8, 16, 32))
     assert math.log2((coarse - fine).norm() / (fine - finest).norm()) == pytest.approx(4, abs=0.1)
 
@@ -83,7 +84,9 @@ def test_steps_converge_at_fourth_order(device):
 def test_advection_conserves_energy_and_enstrophy(device):
     rough = torch.randn(15, 15, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     psi = pad(rough, (1, 1, 1, 1)).to(device)
-    with_it, without = (tendency(QuasiGeostrophic(17, rossby=r, **UNFORCED), psi) for r in (1, 0))
+    with_it, without = (
+        tendency(te.QuasiGeostrophic(17, rossby=r, **UNFORCED), psi) for r in (1, 0)
+    )
     advection = potential_vorticity(with_it - without)
     for field in (psi, potential_vorticity(psi)):
         assert (field * advection).sum().abs() < 1e-13 * field.norm() * advection.norm()
@@ -91,7 +94,7 @@ def test_advection_conserves_energy_and_enstrophy(device):
 
 def test_an_unforced_ocean_keeps_its_energy(device):
     start = eddies(33).to(device)
-    end = stepped(QuasiGeostrophic(33, **UNFORCED), start, 80)
+    end = stepped(te.QuasiGeostrophic(33, **UNFORCED), start, 80)
     before, after = (-(psi * potential_vorticity(psi)).sum().item() for psi in (start, end))
     assert (end - start).norm() > 0.2 * start.norm()
     assert after == pytest.approx(before, rel=1e-7)
@@ -99,7 +102,7 @@ def test_an_unforced_ocean_keeps_its_energy(device):
 
 def test_friction_damps_a_mode_at_its_linear_rate(device):
     psi, k2 = mode(129, 40, 25).to(device), eigenvalue(129, 40, 25)
-    rate = (psi * tendency(QuasiGeostrophic(wind=0.0), psi)).sum() / psi.square().sum()
+    rate = (psi * tendency(te.QuasiGeostrophic(wind=0.0), psi)).sum() / psi.square().sum()
     assert rate.item() == pytest.approx(-2e-12 * k2**3 / (k2 + 1600), rel=1e-9)
 
 
@@ -113,13 +116,13 @@ def test_a_basin_mode_travels_west_at_its_frequency(device):
     def wave(time):
         return mode(size, 3, 2) * (phase * cells * nodes(size)[1] + frequency * time).cos()
 
-    found = stepped(QuasiGeostrophic(size, rossby=0.0, **UNFORCED), wave(0).to(device), 80)
+    found = stepped(te.QuasiGeostrophic(size, rossby=0.0, **UNFORCED), wave(0).to(device), 80)
     assert (wave(100) - wave(0)).abs().max() > 0.5
     torch.testing.assert_close(found.cpu(), wave(100), atol=1e-8, rtol=0)
 
 
 def test_a_step_ignores_the_coast_and_sets_it_to_zero(device):
-    model, psi = QuasiGeostrophic(17), eddies(17).to(device)
+    model, psi = te.QuasiGeostrophic(17), eddies(17).to(device)
     found = stepped(model, pad(psi[1:-1, 1:-1], (1, 1, 1, 1), value=7.0), 1)
     torch.testing.assert_close(found, stepped(model, psi, 1))
     assert not found[[0, -1]].any() and not found[:, [0, -1]].any()
@@ -128,31 +131,35 @@ def test_a_step_ignores_the_coast_and_sets_it_to_zero(device):
 def test_each_run_may_have_its_own_coefficients(device):
     own = {"friction": [1e-8, 1e-7], "rossby": [1e-5, 3e-5], "wind": [0.0, 5.0]}
     psi = eddies(17).to(device)
-    together = stepped(QuasiGeostrophic(17, **own), psi.expand(2, 17, 17), 2)
+    together = stepped(te.QuasiGeostrophic(17, **own), psi.expand(2, 17, 17), 2)
     for run, found in enumerate(together):
-        alone = QuasiGeostrophic(17, **{name: values[run] for name, values in own.items()})
+        alone = te.QuasiGeostrophic(17, **{name: values[run] for name, values in own.items()})
         torch.testing.assert_close(found, stepped(alone, psi, 2))
 
 
 def test_float32_agrees_with_float64(device):
-    model, psi = QuasiGeostrophic(), eddies(129).to(device)
+    model, psi = te.QuasiGeostrophic(), eddies(129).to(device)
     single, double = stepped(model, psi.float(), 4), stepped(model, psi, 4)
     torch.testing.assert_close(single, double.float(), atol=1e-4, rtol=0)
 
 
 def test_gradients_match_finite_differences(device):
     def step(psi, wind):
-        return stepped(QuasiGeostrophic(5, friction=1e-5, rossby=1e-2, wind=wind), psi, 1)
+        return stepped(te.QuasiGeostrophic(5, friction=1e-5, rossby=1e-2, wind=wind), psi, 1)
 
     wind = torch.tensor(2.0, dtype=torch.float64, device=device, requires_grad=True)
     assert torch.autograd.gradcheck(step, (eddies(5).to(device).requires_grad_(), wind))
 
 
 def test_a_step_reads_no_value():
-    assert stepped(QuasiGeostrophic(9), torch.empty(3, 9, 9, device="meta"), 1).shape == (3, 9, 9)
+    assert stepped(te.QuasiGeostrophic(9), torch.empty(3, 9, 9, device="meta"), 1).shape == (
+        3,
+        9,
+        9,
+    )
 
 
 @pytest.mark.parametrize("name", ["size", "froude", "dt"])
 def test_a_bad_setting_is_named(name):
     with pytest.raises(te.InputError, match=f"{name} is 0"):
-        QuasiGeostrophic(**{name: 0})
+        te.QuasiGeostrophic(**{name: 0})

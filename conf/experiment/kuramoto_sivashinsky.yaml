@@ -1,0 +1,22 @@
+# @package _global_
+# Kuramoto-Sivashinsky, all of it observed every other step, as in DAPPER's benchmark.
+defaults:
+  - override /model: kuramoto_sivashinsky
+  - override /filter: letkf
+
+members: 16
+cycles: ${if_simulated:20000}
+burn_in: ${if_simulated:2000,0}
+keep: []
+
+experiment:
+  model: kuramoto_sivashinsky
+  tuned:
+    letkf:
+      4: {radius: 15.0, block: 4, inflation: 1.11, rotate: true}
+      6: {radius: 25.0, block: 4, inflation: 1.06, rotate: true}
+      16: {radius: 51.0, block: 4, inflation: 1.02, rotate: true}
+    local_engsf:
+      16: {radius: 51.0, block: 4, square_root: true}
+    iterated_engsf:
+      16: {radius: 51.0, block: 4, forecasts: 2}
