@@ -15,8 +15,8 @@ from unittest import mock
 import numpy as np
 
 import torch_engsf as te
-from torch_engsf._experiment import build, compose, run
-from torch_engsf._experiment.ledger import Ledger
+from torch_engsf._commands import build, compose, run
+from torch_engsf._commands.recording import Recording
 
 PAPER = "model=lorenz95 filter=engsf"
 
@@ -81,7 +81,7 @@ def metrics(device):
 
 
 def logging_share(overrides):
-    spent, record = [], Ledger.record
+    spent, record = [], Recording.record
 
     def timed_record(*arguments):
         start = time.perf_counter()
@@ -89,7 +89,10 @@ def logging_share(overrides):
         spent.append(time.perf_counter() - start)
 
     config = compose([*overrides.split(), "cycles=500", "compile=true", "log.console=false"])
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Ledger, "record", timed_record):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(Recording, "record", timed_record),
+    ):
         summary = run(config, Path(folder, "run"))
     return sum(spent) * summary["run_cycles_per_second"] / (config["batch"] * config["cycles"])
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_engsf._comparison.command import PRINT_DPI
-from torch_engsf._comparison.comparison import compare
-from torch_engsf._comparison.estimate import Estimate
-from torch_engsf._comparison.figures import score_figure
-from torch_engsf._comparison.fingerprint import fingerprint
-from torch_engsf._comparison.markdown import markdown_table
-from torch_engsf._experiment import RunFolder, compose, plain_errors, run
-from torch_engsf._plots.style import house_style
+from torch_engsf._commands import RunFolder, compose, plain_errors, run
+from torch_engsf._commands.comparison.command import PRINT_DPI
+from torch_engsf._commands.comparison.comparison import compare
+from torch_engsf._commands.comparison.estimate import Estimate
+from torch_engsf._commands.comparison.figures import score_figure
+from torch_engsf._commands.comparison.fingerprint import fingerprint
+from torch_engsf._commands.comparison.markdown import markdown_table
+from torch_engsf._reports.plots.style import house_style
 
 DOCS = Path(__file__).parents[1] / "docs"
 FIGURE = "figures/lorenz96_hard.png"

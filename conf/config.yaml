@@ -91,6 +91,9 @@ hydra:
         --config-dir . model=mine data.path=my.csv    your own ./model/mine.yaml
         --multirun filter=enkf,letkf members=20,40    a sweep
         resume=runs/FOLDER [cycles=MORE]              finish or extend a run
+        resume=runs/FOLDER forecast=10                take in a file's new rows, and forecast
+
+      Compare finished runs with: python -m torch_engsf.compare FOLDER...
 
       Choices:
       $APP_CONFIG_GROUPS
@@ -104,6 +107,8 @@ hydra:
         truth.noise       false simulates the truth without model noise
         data.path         a CSV, TSV, NPY, NPZ, xlsx or NetCDF file of measurements
         data.*            how to read it: time, values, series, sd, time_unit, ...
+        variables         names for the state's variables, such as [level,trend]
+        start             when the prior holds: a number, or a date if the file has dates
         forecast, lag     cycles to predict past the data; cycles to smooth over
         keep              the series in results.npz, such as [mean,std,truth,rmse]
         device, dtype     auto, cpu, cuda, ...; float32 or float64

@@ -1,7 +1,7 @@
 """Compare finished runs: `python -m torch_engsf.compare FOLDER...`."""
 
-from torch_engsf._comparison.command import compare_folders, parse_arguments
-from torch_engsf._experiment import plain_errors
+from torch_engsf._commands import plain_errors
+from torch_engsf._commands.comparison.command import compare_folders, parse_arguments
 
 __all__ = ["main"]
 

@@ -1,7 +1,7 @@
 """Reproduce the paper's figures and numbers: `python -m torch_engsf.paper`."""
 
-from torch_engsf._experiment import launch
-from torch_engsf._paper.command import reproduce
+from torch_engsf._commands import launch
+from torch_engsf._commands.paper.command import reproduce
 
 __all__ = ["main"]
 

@@ -1,7 +1,7 @@
 """The command: `python -m torch_engsf.run model=lorenz95 filter=engsf`, or `torch-engsf`."""
 
-from torch_engsf._experiment import launch
-from torch_engsf._experiment.job import run_job
+from torch_engsf._commands import launch
+from torch_engsf._commands.job import run_job
 
 __all__ = ["main"]
 

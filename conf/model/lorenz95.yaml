@@ -15,7 +15,7 @@ model:
   prior:
     _target_: torch_engsf.Gaussian
     mean:
-      _target_: torch_engsf._experiment.vectors.filled
+      _target_: torch_engsf.vectors.filled
       size: ${model.dynamics.dim}
       value: 2.0
     cov: 2.0
@@ -25,7 +25,7 @@ cycles: ${if_simulated:1000}
 burn_in: ${if_simulated:20,0}
 truth:
   initial:  # at rest but for one variable; on a ring it does not matter which
-    _target_: torch_engsf._experiment.vectors.filled
+    _target_: torch_engsf.vectors.filled
     size: ${model.dynamics.dim}
     value: 8.0
     first: 8.008

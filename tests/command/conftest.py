@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torch_engsf._experiment import RunFolder, compose, run
+from torch_engsf._commands import RunFolder, compose, run
 from torch_engsf.run import main
 
 ROOT = Path(__file__).parents[2]

@@ -1,7 +1,7 @@
 import pytest
 
-from torch_engsf._experiment import CONF, build, compose
-from torch_engsf._experiment.planning import plan
+from torch_engsf._commands import CONF, build, compose
+from torch_engsf._setup.planning import plan
 
 
 def options(group):
@@ -10,7 +10,7 @@ def options(group):
 
 @pytest.mark.parametrize("name", options("filter"))
 def test_every_filter_runs_on_the_linear_model_and_has_a_style(finished, name):
-    from torch_engsf._plots.style import FILTERS
+    from torch_engsf._reports.plots.style import FILTERS
 
     summary = finished(f"model=linear filter={name} cycles=3 batch=2 log.every=3").summary()
     assert summary["filter"] == name

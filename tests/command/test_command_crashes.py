@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from torch_engsf import InputError
-from torch_engsf._experiment import RunFolder, compose, run
-from torch_engsf._experiment.checkpoint import load_checkpoint
-from torch_engsf._experiment.shard import Shard
+from torch_engsf._commands import RunFolder, compose, run
+from torch_engsf._execution.shard import Shard
+from torch_engsf._storage.checkpoint import load_checkpoint
+from torch_engsf._storage.locks import try_lock
 
 RUN = (
     "model=lorenz63 interval=0.02 filter=local_engsf filter.inflation=adaptive batch=3 chunk=2 "
@@ -55,9 +56,9 @@ def contents(folder):
 @pytest.mark.parametrize(
     "moment",
     [
-        "torch_engsf._experiment.ledger.Ledger save 1",
+        "torch_engsf._commands.recording.Recording save 1",
         "numpy savez 3",
-        "torch_engsf._experiment.console.Console show_progress 3",
+        "torch_engsf._reports.console.Console show_progress 3",
     ],
     ids=["before any checkpoint", "in a checkpoint", "past a checkpoint"],
 )
@@ -143,7 +144,7 @@ def flip(data):
         ("history/std.bin", lambda data: data[:-1], "cut short"),
         ("config.yaml", lambda data: data[:100], "damaged"),
         ("config.yaml", lambda data: data.replace(b"seed: 0", b"seed: 1"), "conflicts"),
-        ("config.yaml", lambda data: data.replace(b"format: 1", b"format: 99"), "Upgrade"),
+        ("config.yaml", lambda data: data.replace(b"format: 2", b"format: 99"), "Upgrade"),
     ],
 )
 def test_damage_is_named_and_nothing_is_destroyed(copied, name, spoil, advice):
@@ -195,10 +196,10 @@ def test_a_new_run_never_overwrites(command, quick, copied):
 
 
 def test_a_running_run_cannot_be_resumed(copied):
-    lock = copied.try_lock()
+    release = try_lock(copied.path)
     with pytest.raises(InputError, match="Another process"):
         resume(copied)
-    lock.release()
+    release()
 
 
 def test_a_format_1_folder_opens_resumes_and_extends(device):

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from torch_engsf import InputError
-from torch_engsf._experiment import CONF, RunFolder, compose, run
-from torch_engsf._experiment.innovations import diagnose
+from torch_engsf._commands import CONF, RunFolder, compose, run
+from torch_engsf._reports.innovations import diagnose
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_model"
 NILE = "experiment=nile filter=kalman"
@@ -102,12 +102,6 @@ def test_a_grown_file_can_be_carried_on_but_not_a_changed_one(finished, assert_s
     Path("mine.csv").write_text("".join(lines[:9]))
     run(compose([f"resume={folder.path}", "cycles=auto"]))
     assert_same(folder, finished("experiment=nile cycles=8"))
-
-
-def test_a_run_with_a_forecast_cannot_be_extended(finished):
-    folder = finished(f"{NILE} cycles=2 forecast=1")
-    with pytest.raises(InputError, match="cycles=9 conflicts"):
-        run(compose([f"resume={folder.path}", "cycles=9"]))
 
 
 @pytest.mark.parametrize(

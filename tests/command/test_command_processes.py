@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_engsf._experiment import RunFolder, compose, run
-from torch_engsf._experiment.team import Team
+from torch_engsf._commands import RunFolder, compose, run
+from torch_engsf._execution.ranks import Ranks
 
 ROOT = Path(__file__).parents[2]
 RUN = "model=lorenz63 interval=0.02 dtype=float64 cycles=4 log.every=2 lag=1"
@@ -16,7 +16,7 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 # Rank 1 dies in its second segment.
 DYING = """
 import os
-from torch_engsf._experiment.shard import Shard
+from torch_engsf._execution.shard import Shard
 from torch_engsf.run import main
 propose = Shard.propose
 if os.environ["RANK"] == "1":
@@ -43,7 +43,7 @@ def succeed(process):
 
 @pytest.mark.parametrize(("batch", "size"), [(1, 1), (5, 2), (2, 5), (64, 8)])
 def test_shards_cover_the_batch_evenly(batch, size):
-    shards = [Team(rank, size).shard(batch) for rank in range(size)]
+    shards = [Ranks(rank, size).shard(batch) for rank in range(size)]
     assert [run for shard in shards for run in shard] == list(range(batch))
     assert max(map(len, shards)) - min(map(len, shards)) <= 1
 
@@ -65,10 +65,10 @@ def test_a_dead_rank_is_an_error_and_one_process_resumes(
 ):
     arguments = [*quick, *RUN.split(), "batch=3", "checkpoint.seconds=0"]
     arguments.append("hydra.run.dir=runs/${now:%S_%f}")
-    team = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, **LOOPBACK}
+    ranks = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, **LOOPBACK}
     # Without torchrun, which would itself end the survivor.
     leader, other = (
-        python("-c", DYING, *arguments, RANK=rank, LOCAL_RANK=rank, **team) for rank in "01"
+        python("-c", DYING, *arguments, RANK=rank, LOCAL_RANK=rank, **ranks) for rank in "01"
     )
     output, _ = leader.communicate(timeout=600)
     assert (leader.returncode, other.wait()) == (1, 9), output

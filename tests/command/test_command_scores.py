@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import torch_engsf as te
-from torch_engsf._experiment import build, compose, history
+from torch_engsf._commands import build, compose
+from torch_engsf._storage import history
 
 L63 = "model=lorenz63 interval=0.03 dtype=float64 cycles=7 burn_in=2 batch=3 seed=5"
 

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 from torch_engsf import InputError
-from torch_engsf._comparison.comparison import compare
-from torch_engsf._comparison.estimate import Estimate
-from torch_engsf._comparison.figures import score_figure
-from torch_engsf._experiment import RunFolder, compose
+from torch_engsf._commands import RunFolder, compose
+from torch_engsf._commands.comparison.comparison import compare
+from torch_engsf._commands.comparison.estimate import Estimate
+from torch_engsf._commands.comparison.figures import score_figure
 from torch_engsf.compare import main
 from torch_engsf.run import main as run_main
 

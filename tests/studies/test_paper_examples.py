@@ -8,10 +8,10 @@ import torch
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torch_engsf._experiment import compose, run
-from torch_engsf._paper import bimodal
-from torch_engsf._paper.study import Study
-from torch_engsf._paper.twins import filter_truths, simulate_truths
+from torch_engsf._commands import compose, run
+from torch_engsf._commands.paper import bimodal
+from torch_engsf._commands.paper.study import Study
+from torch_engsf._commands.paper.twins import filter_truths, simulate_truths
 from torch_engsf.paper import main
 
 

@@ -9,7 +9,7 @@ from hydra.utils import get_class
 from scipy import stats
 
 import torch_engsf as te
-from torch_engsf._experiment import RunFolder, build
+from torch_engsf._commands import RunFolder, build
 
 SCORES = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "scores.py"))
 SECTIONS = SCORES["SECTIONS"]

@@ -1,20 +1,4 @@
-"""From a config to a folder of results. The names below are what the commands build on."""
+"""The earlier home of the commands' code, kept for the configs and scripts that name it."""
 
-from torch_engsf._experiment.config import CONF, Config, compose
-from torch_engsf._experiment.entry import launch
-from torch_engsf._experiment.errors import plain_errors
-from torch_engsf._experiment.experiment import Experiment, build
-from torch_engsf._experiment.folder import RunFolder
-from torch_engsf._experiment.runner import run
-
-__all__ = [
-    "CONF",
-    "Config",
-    "Experiment",
-    "RunFolder",
-    "build",
-    "compose",
-    "launch",
-    "plain_errors",
-    "run",
-]
+from torch_engsf._commands import *  # noqa: F403
+from torch_engsf._commands import __all__ as __all__

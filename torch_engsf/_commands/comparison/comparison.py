@@ -1,0 +1,121 @@
+"""Each run's score, and its difference from a baseline's, seed by seed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch_engsf._commands.comparison.estimate import Estimate
+from torch_engsf._commands.comparison.runs import Run, read_runs
+from torch_engsf._commands.comparison.sweep import (
+    check_truths,
+    labels,
+    swept_key,
+    truth_differences,
+    value_of,
+)
+from torch_engsf._errors import InputError
+
+
+class Entry(NamedTuple):
+    """A run in a comparison.
+
+    Attributes:
+        run: the run.
+        label: the same for all runs that lie on one curve.
+        x: the swept key's value.
+        score: the metric.
+        difference: from the run named `reference`, on the seeds they share; None without one.
+        reference: empty without one.
+    """
+
+    run: Run
+    label: str
+    x: Any
+    score: Estimate
+    difference: Estimate | None = None
+    reference: str = ""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The `entries` for one `metric`, along the swept `key` if there is one."""
+
+    metric: str
+    key: str | None
+    entries: list[Entry]
+
+
+def compare(
+    paths: Sequence[Path],
+    metric: str | None = None,
+    against: str | None = None,
+    baseline: str | None = None,
+) -> Comparison:
+    """Compare the runs in or under `paths`.
+
+    Args:
+        paths: folders of runs or of multiruns.
+        metric: `rmse` unless given; `log_likelihood` for runs without a truth.
+        against: the swept key; found from the configs unless given.
+        baseline: a filter's name or a label; the first run's unless given.
+    """
+    runs = read_runs(paths)
+    key = swept_key(runs, against)
+    check_truths(runs, key)
+    metric = metric or ("rmse" if "rmse" in runs[0].scores else "log_likelihood")
+    entries = [
+        Entry(run, label, value_of(run, key), Estimate.of(list(_scores(run, metric).values())))
+        for run, label in zip(runs, labels(runs, key), strict=True)
+    ]
+    references = _baseline(entries, baseline)
+    if len(references) == len(entries):  # a single curve is compared with its first point
+        references = references[:1]
+    entries = [_paired(entry, references, metric, key) for entry in entries]
+    if all(is_number(entry.x) for entry in entries):
+        entries.sort(key=lambda entry: entry.x)
+    return Comparison(metric, key, entries)
+
+
+def is_number(value: Any) -> bool:
+    """True and false are not."""
+    return type(value) in (int, float)
+
+
+def _scores(run: Run, metric: str) -> dict[int, float]:
+    if metric not in run.scores:
+        raise InputError(f"{run.path} has no {metric}; give --metric {' or '.join(run.scores)}.")
+    return run.scores[metric]
+
+
+def _baseline(entries: list[Entry], name: str | None) -> list[Entry]:
+    named = [entry for entry in entries if name in (None, entry.label, entry.run.filter)]
+    if not named:
+        names = [name for entry in entries for name in (entry.run.filter, repr(entry.label))]
+        raise InputError(f"--baseline is {name}; choose from {', '.join(dict.fromkeys(names))}.")
+    return [entry for entry in entries if entry.label == named[0].label]
+
+
+def _paired(entry: Entry, references: list[Entry], metric: str, key: str | None) -> Entry:
+    if len(references) > 1:
+        references = [other for other in references if other.x == entry.x]
+    if not references or references[0] is entry or truth_differences(entry.run, references[0].run):
+        return entry
+    run, reference = entry.run, references[0]
+    if not (run.seeds <= reference.run.seeds or run.seeds >= reference.run.seeds):
+        raise InputError(
+            f"{run.path} ran {_span(run.seeds)} and {reference.run.path} ran "
+            f"{_span(reference.run.seeds)}, so they cannot be paired. Run both with the same "
+            "seed= and batch=."
+        )
+    ours, theirs = run.scores[metric], reference.run.scores[metric]
+    difference = Estimate.of([ours[seed] - theirs[seed] for seed in ours if seed in theirs])
+    elsewhere = reference.x not in (entry.x, None)
+    name = f"{reference.label}, {key}={reference.x}" if elsewhere else reference.label
+    return entry._replace(difference=difference, reference=name)
+
+
+def _span(seeds: set[int]) -> str:
+    if len(seeds) == 1:
+        return f"seed {min(seeds)}"
+    return f"{len(seeds)} seeds from {min(seeds)} to {max(seeds)}"

@@ -1,0 +1,117 @@
+"""Read the scores and settings of finished runs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from torch_engsf._errors import InputError
+from torch_engsf._setup.config import flatten
+from torch_engsf._setup.keys import BOOKKEEPING, is_under
+from torch_engsf._storage.files import reading
+from torch_engsf._storage.folder import RunFolder, find_runs
+
+# These choose which seeds run, how fast, and what is stored, but not what a seed's score means.
+_INCIDENTAL = (
+    *("seed", "batch", "compile", "chunk", "keep", "variables", "log", "checkpoint"),
+    *("data.max_megabytes", "legacy", *BOOKKEEPING),
+)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One config's scores.
+
+    Attributes:
+        path: its folder; the first, if its seeds were run in parts.
+        settings: the config by dotted key.
+        typed: the keys that its command line set.
+        scores: for each metric and seed; NaN where the run failed.
+    """
+
+    path: Path
+    settings: dict[str, Any]
+    typed: tuple[str, ...]
+    scores: dict[str, dict[int, float]]
+
+    @property
+    def filter(self) -> str:
+        """The filter's config name."""
+        return str(self.settings["chosen.filter"])
+
+    @property
+    def seeds(self) -> set[int]:
+        """Those that failed are included."""
+        return set(next(iter(self.scores.values())))
+
+
+def read_runs(paths: Sequence[Path]) -> list[Run]:
+    """The runs in or under `paths`. Those that differ only in their seeds become one."""
+    folders = {folder.resolve(): folder for path in paths for folder in _find(path.expanduser())}
+    runs: list[Run] = []
+    for run in map(_read, folders.values()):
+        same = next((i for i, other in enumerate(runs) if other.settings == run.settings), None)
+        if same is None:
+            runs.append(run)
+        else:
+            runs[same] = _joined(runs[same], run)
+    return runs
+
+
+def _find(path: Path) -> list[Path]:
+    if not path.is_dir():
+        raise InputError(f"{path} is not a folder; give the folders of runs, or of a multirun.")
+    found = find_runs(path)
+    if not found:
+        raise InputError(f"{path} holds no run; give the folders of runs, or of a multirun.")
+    for sweep in path.rglob("multirun.yaml"):
+        started = sum(sweep.parent in folder.parents for folder in found)
+        if started < (planned := _planned_jobs(sweep)):
+            raise InputError(
+                f"Only {started} of the {planned} jobs of {sweep.parent} have a run. Run the "
+                "others, or name the folders of the jobs that you want to compare."
+            )
+    return found
+
+
+def _planned_jobs(sweep: Path) -> int:
+    """At least this many: a job that is refused leaves no trace but in the sweep's command."""
+    with reading(sweep):
+        typed = yaml.safe_load(sweep.read_text("utf-8"))["hydra"]["overrides"]["task"]
+        overrides = OverridesParser.create().parse_overrides(typed)
+    swept = [o for o in overrides if o.is_range_sweep() or o.is_choice_sweep()]
+    listed = [o for o in swept if o.value_type.name != "GLOB_CHOICE_SWEEP"]  # type: ignore[union-attr]
+    return math.prod(len(list(override.sweep_iterator())) for override in listed)
+
+
+def _read(path: Path) -> Run:
+    folder = RunFolder(path)
+    config, summary = folder.config(), folder.summary()
+    with reading(folder.summary_file):
+        # What was done, not what was asked for: `auto`, or a burn-in that was never passed.
+        config |= {"device": summary["device"].partition(":")[0], "burn_in": summary["burn_in"]}
+        scores = {
+            name: {
+                seed: math.nan if value is None else float(value)
+                for seed, value in zip(summary["seeds"], metric["per_seed"], strict=True)
+            }
+            for name, metric in summary["metrics"].items()
+        }
+    with reading(folder.config_file):
+        settings = {key: v for key, v in flatten(config) if not is_under(key, _INCIDENTAL)}
+        typed = tuple(override.partition("=")[0].lstrip("+~") for override in config["overrides"])
+    return Run(path, settings, typed, scores)
+
+
+def _joined(run: Run, other: Run) -> Run:
+    if repeated := run.seeds & other.seeds:
+        raise InputError(
+            f"{run.path} and {other.path} have the same settings and both ran seed "
+            f"{min(repeated)}. Leave one of them out."
+        )
+    shared = [name for name in run.scores if name in other.scores]
+    return replace(run, scores={name: run.scores[name] | other.scores[name] for name in shared})

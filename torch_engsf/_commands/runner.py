@@ -1,0 +1,146 @@
+"""Run an experiment into a folder."""
+
+import errno
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+from torch_engsf._commands.loop import Loop
+from torch_engsf._commands.recording import Recording
+from torch_engsf._errors import InputError
+from torch_engsf._execution.ranks import Ranks, meeting
+from torch_engsf._execution.shard import Shard
+from torch_engsf._execution.signals import Signals, Stopped
+from torch_engsf._reports.console import Console, resume_hint
+from torch_engsf._reports.outputs import write_reports
+from torch_engsf._setup.building import build
+from torch_engsf._setup.config import Config
+from torch_engsf._setup.experiment import Experiment
+from torch_engsf._setup.keys import check_config
+from torch_engsf._setup.planning import check_disk, plan
+from torch_engsf._storage.checkpoint import Checkpoint, load_checkpoint
+from torch_engsf._storage.claiming import claim_existing, claim_new
+from torch_engsf._storage.folder import RunFolder
+from torch_engsf._storage.results import write_results
+from torch_engsf._storage.resuming import continuation, resumed_config
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@torch.no_grad()
+def run(
+    config: Config, path: str | os.PathLike[str] | None = None, *, may_rename: bool = False
+) -> dict[str, Any]:
+    """Run `config`, or carry on the run that its `resume` names.
+
+    Args:
+        config: from `compose`.
+        path: a new run's folder.
+        may_rename: if `path` is another run's, add a number to its name.
+
+    Returns:
+        The content of `summary.json`; nothing on the ranks that do not write it.
+    """
+    check_config(config)
+    resuming, job = config["resume"] is not None, config.get("job")
+    folder = RunFolder(str(config["resume"]) if resuming or path is None else path)
+    experiment = plan(build(resumed_config(config, folder) if resuming else config))
+
+    with ExitStack() as stack:
+        ranks = stack.enter_context(meeting(experiment.like.device))
+        console = Console(experiment, ranks.leads)
+        stack.enter_context(_advice_on_stopping(lambda: folder))
+        with Signals() as signals:
+            if ranks.leads and resuming:
+                stack.enter_context(claim_existing(folder.path, job))
+            elif ranks.leads:
+                folder = stack.enter_context(claim_new(folder.path, may_rename=may_rename, job=job))
+            folder = ranks.broadcast(folder)
+            stored = _open(experiment, folder, ranks, resuming, console)
+            with signals.interruptible():
+                shard = _warm_shard(experiment, stored, ranks, console)
+            recording, done = None, stored.progress.cycle
+            ranks.gather([None])  # the clock starts once every rank has compiled
+            if ranks.leads:
+                folder.write_config(experiment.config)
+                recording = Recording(experiment, stored, console)
+            loop = Loop(experiment, shard, ranks, signals, recording)
+            if resuming and done == 0:  # an earlier checkpoint's history is about to be replaced
+                loop.save()
+            stack.callback(console.close)
+            console.show_progress(done)
+            states = loop.finish(done)
+        console.close()
+        if recording is None or states is None:
+            return {}
+        if experiment.config["burn_in"] and not stored.sums.has_passed_burn_in:
+            recording.warn("burn_in", _within_burn_in(experiment.config))
+        write_results(experiment, stored, states)
+        summary = write_reports(experiment, stored, states, recording.events)
+    console.show_summary(summary)
+    return summary
+
+
+def _open(
+    experiment: Experiment, folder: RunFolder, ranks: Ranks, resuming: bool, console: Console
+) -> Checkpoint:
+    """Where the run stands. A folder that is resumed is only read."""
+    stored, reason = Checkpoint(folder), None
+    if resuming:
+        stored, reason = continuation(experiment, load_checkpoint(folder))
+    if ranks.leads:
+        stored.history.verify()
+        check_disk(experiment, folder.path, stored.progress.cycle)
+        if not resuming:
+            folder.write_config(experiment.config)
+    console.announce(folder.path)
+    if resuming:
+        console.announce_resuming(stored.progress.cycle, reason)
+    return stored
+
+
+def _warm_shard(
+    experiment: Experiment, stored: Checkpoint, ranks: Ranks, console: Console
+) -> Shard:
+    shard = Shard(experiment, ranks.shard(experiment.config["batch"]), stored.states)
+    stored.states = None  # the shard has its own copy
+    began = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        shard.warm_up()
+    stored.progress.compile_seconds += time.perf_counter() - began
+    for text in dict.fromkeys(str(warning.message) for warning in caught):
+        console.warn(text)
+    return shard
+
+
+def _within_burn_in(config: Config) -> str:
+    return (
+        f"All {config['cycles']} cycles lie within burn_in={config['burn_in']}, so the scores "
+        "include the burn-in. Give more cycles for scores that can be compared."
+    )
+
+
+@contextmanager
+def _advice_on_stopping(folder: Callable[[], RunFolder]) -> Iterator[None]:
+    """Tell how to carry on after a signal or a full disk."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if not folder().config_file.exists():
+            raise
+        stop = interrupt if isinstance(interrupt, Stopped) else Stopped()
+        raise Stopped(stop.signal, f"Stopped. Carry on with {resume_hint(folder().path)}") from None
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        started = folder().config_file.exists()
+        raise InputError(
+            f"There is no room on the disk to write in {folder().path} ({error.strerror}). "
+            "Nothing that was saved is lost. Free some space, then "
+            + (f"carry on with {resume_hint(folder().path)}" if started else "start again.")
+        ) from error

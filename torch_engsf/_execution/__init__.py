@@ -1,0 +1,1 @@
+"""Chunks and ranks advance an experiment. Nothing here writes a file."""

@@ -1,0 +1,149 @@
+"""The runs that are computed at once, taken through one segment of cycles at a time."""
+
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_engsf._compile import Compiler
+from torch_engsf._errors import CollapseWarning, InputError
+from torch_engsf._execution.arrays import Arrays
+from torch_engsf._execution.score_sums import METRICS
+from torch_engsf._execution.states import States
+from torch_engsf._filters.state import State
+from torch_engsf._loop import inputs
+from torch_engsf._loop.assimilate import assimilate
+from torch_engsf._loop.health import warn_of_collapse
+from torch_engsf._loop.result import KEEPABLE
+from torch_engsf._loop.scan import Record
+from torch_engsf._loop.steps import initial_state
+from torch_engsf._maths.scores import root_mean_square
+from torch_engsf._models.state_space import select_runs
+from torch_engsf._setup.experiment import Experiment
+from torch_engsf._setup.measured import Measured
+from torch_engsf._setup.twin import Twin
+
+PREVIEWED = 3  # how many of the first variables a figure can show, whatever is kept
+_HEALTH_WINDOW = 20  # cycles; over fewer, one unlucky cycle would look like degeneracy
+
+
+class Chunk:
+    """The part `runs` of an experiment's batch."""
+
+    def __init__(self, experiment: Experiment, runs: slice) -> None:
+        self.runs, self._experiment, self._config = runs, experiment, experiment.config
+        self._model = select_runs(experiment.model, runs)
+        self._filter = select_runs(experiment.filter, runs)
+        self._source = experiment.source
+        if isinstance(self._source, Twin):
+            self._source = self._source.select(runs)
+        else:
+            self._model = self._source.with_own_noise(self._model, runs)
+        self._recent_ess: list[Tensor] = []
+        observed = experiment.observed_variables() or []
+        self._previewed = [observed.index(i) if i in observed else None for i in range(PREVIEWED)]
+
+    def start(self) -> States:
+        """Draw from the prior, and spin up the truth."""
+        seeds = self._experiment.seeds[self.runs]
+        state = initial_state(
+            self._model,
+            self._filter,
+            members=self._config["members"],
+            batch=len(seeds),
+            seed=seeds[0],
+            start=self._config["start"],
+        )
+        if isinstance(self._source, Twin):
+            return States(state, self._source.first_state())
+        times = inputs.read_times(self._experiment.times(), state.time)
+        inputs.check_forecasts(self._model, state, times)  # now, not when the bad gap is reached
+        return States(state, None)
+
+    def advance(self, states: States, last: int) -> tuple[States, Arrays]:
+        """Go on until `last` cycles are done.
+
+        Returns:
+            What to carry on from, and the segment's scores and series, each `(runs, T, ...)`.
+        """
+        state, truth = states.to(self._experiment.like.device)
+        times = self._experiment.times(state.cycle, last)
+        if isinstance(self._source, Measured):
+            y = self._source.values(self.runs, slice(state.cycle, last))
+            state, record = self._assimilate(state, times, y, None)
+        else:
+            assert truth is not None
+            truth, known = self._source.advance(truth, times, Compiler(self._config["compile"]))
+            state, record = self._assimilate(state, times, known["y"], known["truth"])
+            record["rmse_all_steps"] = root_mean_square(record["path"] - known["path"])
+            if (truth.failed_at >= 0).any():
+                state, record = _fail_with_truth(state, record, truth, known)
+            record |= {"truth": known["truth"], "truth_path": known["path"], "y": known["y"]}
+            record["preview"] = self._preview(record)
+        record["failed_at"] = state.failed_at
+        series = self._experiment.series
+        if missing := set(series) - record.keys():
+            raise InputError(f"keep names {missing.pop()}, which this filter lacks; leave it out.")
+        wanted = {*series, *METRICS, "rank_histogram", "preview", "failed_at"}
+        report = {name: v.cpu().numpy() for name, v in record.items() if name in wanted}
+        return States(state, truth), report
+
+    def check_health(self, state: State, ess: Tensor) -> None:
+        """Warn of collapse, once enough segments' `ess` `(runs, T)` have come together."""
+        self._recent_ess.append(ess)
+        recent = torch.cat(self._recent_ess, dim=1).to(state.ensemble.device)
+        if recent.shape[1] >= _HEALTH_WINDOW or state.cycle == self._config["cycles"]:
+            self._recent_ess.clear()
+            warn_of_collapse(self._filter, state, recent)
+
+    def _assimilate(
+        self, state: State, times: Tensor, y: Tensor, truth: Tensor | None
+    ) -> tuple[State, Record]:
+        keep = KEEPABLE.keys() & self._experiment.series
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CollapseWarning)  # left to check_health
+            result = assimilate(
+                self._model,
+                self._filter,
+                y,
+                times,
+                state=state,
+                truth=None if truth is None else truth.nan_to_num(),
+                keep=keep if truth is None else {*keep, "mean", "std", "path"},
+                lag=self._config["lag"],
+                compile=self._config["compile"],
+            )
+        return result.state, {**result.history, "y": y}
+
+    def _preview(self, record: Record) -> Tensor:
+        """The first run's mean, std, truth and direct observation, `(1, T, variables, 4)`."""
+        shown = [record[name][:1, :, :PREVIEWED] for name in ("mean", "std", "truth")]
+        y = torch.full_like(shown[0], torch.nan)
+        for variable, component in enumerate(self._previewed):
+            if component is not None:
+                y[..., variable] = record["y"][:1, :, component]
+        return torch.stack([*shown, y], dim=-1)
+
+
+def _fail_with_truth(
+    state: State, record: Record, truth: State, known: Record
+) -> tuple[State, Record]:
+    """End the runs whose truth blew up, as if the filter had in the same cycle."""
+
+    def blanked(values: Tensor, is_lost: Tensor) -> Tensor:
+        is_lost = is_lost.reshape(*is_lost.shape, *[1] * (values.ndim - is_lost.ndim))
+        return values.masked_fill(is_lost, torch.nan)
+
+    for name, values in record.items():
+        if values.is_floating_point():
+            axis = "path" if name in ("path", "rmse_all_steps") else "truth"
+            record[name] = blanked(values, ~known[axis].isfinite().all(-1))
+    is_lost = truth.failed_at >= 0
+    failed_first = (state.failed_at >= 0) & (state.failed_at < truth.failed_at)
+    ended = replace(
+        state,
+        ensemble=blanked(state.ensemble, is_lost),
+        failed_at=torch.where(is_lost & ~failed_first, truth.failed_at, state.failed_at),
+    )
+    return ended, record

@@ -1,0 +1,1 @@
+"""What people read, made from what is stored."""

@@ -1,0 +1,71 @@
+"""Estimates in the user's own times and names."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_engsf._execution.arrays import Arrays
+from torch_engsf._execution.states import States
+from torch_engsf._maths.scores import QUANTILE_LEVELS
+from torch_engsf._reports.summary import number
+from torch_engsf._setup.experiment import Experiment
+from torch_engsf._setup.measured import Measured
+from torch_engsf._storage.checkpoint import Checkpoint
+
+_MOST_UNNAMED = 10  # variables of a run on a file that are reported though they have no names
+
+
+def estimate_columns(experiment: Experiment, data: Measured, series: Arrays) -> Arrays:
+    """One row for each run and time, from the `series` `(batch, T, m, ...)` of `results.npz`."""
+    is_ahead = np.logical_and.accumulate(~data.present[:, ::-1], axis=1)[:, ::-1]
+    has_forecast = experiment.config["forecast"] > 0
+    runs, cycles = (data.present | (is_ahead & has_forecast)).nonzero()
+    columns: Arrays = {}
+
+    def add(name: str, values: NDArray[Any]) -> None:
+        while name in columns:
+            name += "_"
+        columns[name] = values
+
+    if data.file.series is not None:
+        names = np.broadcast_to(np.array(data.file.series), len(data.y))
+        add(data.file.series_name or "series", names[runs])
+    add(data.file.time_name, data.file.label(data.times)[cycles])
+    if len(data.y) > len(data.file.y):
+        add("seed", np.array(experiment.seeds)[runs])
+    for key, values in experiment.per_run().items():
+        add(key, np.array([str(value) for value in values])[runs])
+    if has_forecast:
+        add("forecast", is_ahead[runs, cycles])
+    statistics = {"mean": series["mean"], "sd": series["std"]}
+    for index, level in enumerate(QUANTILE_LEVELS):
+        statistics[f"q{100 * level:g}"] = series["quantiles"][..., index]
+    if "smoothed_mean" in series:
+        statistics["smoothed_mean"] = series["smoothed_mean"]
+        statistics["smoothed_sd"] = series["smoothed_std"]
+    for variable, name in enumerate(experiment.variable_names()):
+        for statistic, values in statistics.items():
+            add(f"{name}_{statistic}", values[runs, cycles, variable])
+    return columns
+
+
+def last_estimates(experiment: Experiment, stored: Checkpoint, states: States) -> dict[str, Any]:
+    """Each named variable's `mean` and `sd`, and any `truth`, at each run's last observation."""
+    data, is_small = experiment.source, experiment.model.prior.dim <= _MOST_UNNAMED
+    if experiment.config["variables"] is None and not (isinstance(data, Measured) and is_small):
+        return {}
+    found = {"mean": states.filter.mean.numpy(), "sd": states.filter.std.numpy()}
+    for statistic, name in (("mean", "mean"), ("sd", "std")):
+        if isinstance(data, Measured):
+            ends = np.maximum(data.lengths - 1, 0)
+            values = stored.history.read(name, times=slice(ends.min(), ends.max() + 1))
+            found[statistic] = values[np.arange(len(ends)), ends - ends.min()]
+        elif name in experiment.series:  # unlike the state, it has no noise from resampling
+            found[statistic] = stored.history.read(name, times=slice(-1, None))[:, 0]
+    if states.truth is not None:
+        found["truth"] = states.truth.ensemble[:, 0].numpy()
+    return {
+        name: {key: [number(x) for x in values[:, index].tolist()] for key, values in found.items()}
+        for index, name in enumerate(experiment.variable_names())
+    }

@@ -1,0 +1,122 @@
+"""A run's summary as text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_engsf._reports.summary import average, runs_by_setting
+
+_IN_TABLE = (
+    *("rmse", "forecast_rmse", "rmse_all_steps", "smoothed_rmse"),
+    *("spread", "crps", "ess", "log_likelihood"),
+)
+_IN_ROWS = ("rmse", "spread", "crps", "log_likelihood")  # of a table with a row for each setting
+_LISTED = 5  # failed runs, and verdicts
+_MOST_ROWS = 40
+
+
+def summary_text(summary: dict[str, Any], has_members: bool) -> str:
+    """All that is printed at the end of a run."""
+    parts = [_failures(summary)]
+    if len(summary["failed"]) < len(summary["seeds"]):
+        scores = _by_setting(summary) if summary["per_run"] else _means(summary, has_members)
+        parts += [scores, _last_estimates(summary), _verdicts(summary)]
+    parts.append(
+        f"{summary['run_cycles_per_second']:,.0f} run-cycles per second, after "
+        f"{summary['compile_seconds']:.1f} s of warm-up"
+    )
+    return "\n" + "\n\n".join(part for part in parts if part)
+
+
+def _failures(summary: dict[str, Any]) -> str:
+    failed = summary["failed"]
+    cases = [f"seed {run['seed']} in cycle {run['cycle']}" for run in failed[:_LISTED]]
+    return (
+        f"{len(failed)} of {len(summary['seeds'])} runs failed ({', '.join(cases)}"
+        f"{', ...' if len(failed) > _LISTED else ''}), so the batch has no mean."
+        if failed
+        else ""
+    )
+
+
+def _means(summary: dict[str, Any], has_members: bool) -> str:
+    prefix = "survivors_" if summary["failed"] else ""
+    rows = [["survivors only" if summary["failed"] else "", "mean", "stderr"]]
+    for name in _IN_TABLE:
+        if name in summary["metrics"] and (has_members or name != "ess"):
+            mean, stderr = (summary["metrics"][name][prefix + key] for key in ("mean", "stderr"))
+            rows.append([name, _score(name, mean), _cell(stderr, "#.2g")])
+    return _aligned(rows)
+
+
+def _by_setting(summary: dict[str, Any]) -> str:
+    """Different models have no mean worth printing."""
+    names = [name for name in _IN_ROWS if name in summary["metrics"]]
+    scores = {name: np.array(summary["metrics"][name]["per_seed"], float) for name in names}
+    rows = [[*summary["per_run"], "runs", *names]]
+    for setting, runs in runs_by_setting(summary["per_run"]):
+        means = [_score(name, average(scores[name][runs])["mean"]) for name in names]
+        rows.append([*map(_setting, setting.values()), str(len(runs)), *means])
+    return _aligned(rows)
+
+
+def _last_estimates(summary: dict[str, Any]) -> str:
+    estimates = summary["last_estimates"]
+    if not estimates:
+        return ""
+    rows = [["last estimate", *next(iter(estimates.values()))]]
+    for run, label in _distinct_runs(summary).items():
+        for name, found in estimates.items():
+            cells = [_cell(v[run], "#.3g" if key == "sd" else "#.6g") for key, v in found.items()]
+            rows.append([f"{name} ({label})" if label else name, *cells])
+    return _aligned(rows)
+
+
+def _distinct_runs(summary: dict[str, Any]) -> dict[int, str]:
+    """One run of each series or setting, with what tells it from the others."""
+    if len(summary.get("series") or []) > 1:
+        return dict(enumerate(summary["series"]))
+    if summary["per_run"]:
+        groups = runs_by_setting(summary["per_run"])
+        return {runs[0]: _settings(setting) for setting, runs in groups}
+    failed, seeds = {run["seed"] for run in summary["failed"]}, summary["seeds"]
+    run = next(run for run, seed in enumerate(seeds) if seed not in failed)
+    return {run: f"seed {seeds[run]}" if len(seeds) > 1 else ""}
+
+
+def _verdicts(summary: dict[str, Any]) -> str:
+    columns, lines = summary.get("innovations", []), []
+    for column in columns[:_LISTED]:
+        label = f" ({_settings(column['setting'])})" if "setting" in column else ""
+        lines.append(f"{column['name']}{label}: {column['explanation']}")
+    more = [f"summary.json has {len(columns) - _LISTED} more verdicts."]
+    return "\n".join(lines + (more if len(columns) > _LISTED else []))
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    shown = rows[: _MOST_ROWS + 1]
+    first, *others = (max(map(len, column)) for column in zip(*shown, strict=True))
+    widths = [max(12, width + 2) for width in others]
+    lines = [
+        row[0].ljust(max(16, first)) + "".join(map(str.rjust, row[1:], widths)) for row in shown
+    ]
+    if len(shown) < len(rows):
+        lines.append(f"summary.json has {len(rows) - len(shown)} more rows.")
+    return "\n".join(lines)
+
+
+def _settings(setting: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={_setting(value)}" for key, value in setting.items())
+
+
+def _setting(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _score(name: str, value: float | None) -> str:
+    return _cell(value, ".2f" if name == "log_likelihood" else "#.4g")
+
+
+def _cell(value: float | None, digits: str) -> str:
+    return "-" if value is None else format(value, digits).removesuffix(".")

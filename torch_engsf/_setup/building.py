@@ -1,0 +1,146 @@
+"""Build the model, the filter and the observations that a config describes."""
+
+import copy
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+
+from torch_engsf._errors import InputError
+from torch_engsf._files import Observations, read_observations
+from torch_engsf._filters.base import Filter
+from torch_engsf._loop.inputs import batch_size
+from torch_engsf._models.state_space import StateSpaceModel, values_per_run
+from torch_engsf._models.stepping import time_tensor
+from torch_engsf._models.values import as_finite_tensor
+from torch_engsf._setup.config import Config, flatten
+from torch_engsf._setup.devices import choose_device, on_device
+from torch_engsf._setup.experiment import Experiment
+from torch_engsf._setup.keys import NEEDS_TRUTH, check_config
+from torch_engsf._setup.measured import Measured, usual_gap
+from torch_engsf._setup.objects import allow_imports_from, make
+from torch_engsf._setup.per_run import spread_over_runs
+from torch_engsf._setup.twin import Twin, initial_truth, without_noise
+
+Module = TypeVar("Module", bound=nn.Module)
+
+_DEFAULT_BATCH = 8
+_DECIDED_ANEW = ("cycles", "interval", "log.every")  # when a run is resumed, if they were `auto`
+
+
+def build(config: Config) -> Experiment:
+    """Check `config` and make what it describes. Nothing is simulated or written."""
+    check_config(config)
+    config = copy.deepcopy(config)
+    config["automatic"] = [k for k, v in flatten(config) if k in _DECIDED_ANEW and v == "auto"]
+    device, dtype = choose_device(config["device"]), getattr(torch, config["dtype"])
+    allow_imports_from(config["import_from"])
+    model = on_device(device, _make_kind(config, "model", StateSpaceModel))
+    model.prior.to(dtype)  # the rest follows the ensemble, and schedules keep exact times
+    filter = on_device(device, _make_kind(config, "filter", Filter))  # type: ignore[type-abstract]
+    filter.check(model)
+    if config["variables"] is not None and len(config["variables"]) != model.prior.dim:
+        raise InputError(
+            f"variables has {len(config['variables'])} names, but the model has "
+            f"{model.prior.dim} variables; give one name for each, or variables=null."
+        )
+    for key in ("dynamics.noise", "dynamics.transition", "prior.cov"):
+        _spread(config, model, key, model.prior.dim)
+    make_source = _twin if config["data"]["path"] is None else _measured
+    source = make_source(config, model, filter)
+    batch_size(config["batch"], [model, filter])
+    return Experiment(config, model, filter, source)
+
+
+def _make_kind(config: Config, key: str, kind: type[Module]) -> Module:
+    made = make(config.get(key), key)
+    if not isinstance(made, kind):
+        raise InputError(
+            f"{key} is a {type(made).__name__}; give it a _target_ that returns a {kind.__name__}."
+        )
+    return made
+
+
+def _spread(config: Config, model: StateSpaceModel, key: str, size: int) -> None:
+    owner, _, name = key.partition(".")
+    value = getattr(getattr(model, owner), name, None)
+    spread_over_runs(value, f"model.{key}", size, config["batch"])
+
+
+def _runs(*modules: nn.Module) -> int | None:
+    return next((value.runs for module in modules for value in values_per_run(module)), None)
+
+
+def _settle(config: Config, **values: Any) -> None:
+    config.update({key: value for key, value in values.items() if config[key] == "auto"})
+
+
+def _twin(config: Config, model: StateSpaceModel, filter: Filter) -> Twin:
+    if config["forecast"]:
+        raise InputError(
+            "forecast predicts past the end of a file; give data.path, or no forecast."
+        )
+    if config["cycles"] == "auto":
+        raise InputError("cycles=auto means every time of a file; give data.path, or a number.")
+    if isinstance(config["start"], str) and config["start"] != "auto":
+        raise InputError(f"start is {config['start']!r}; give a number, or data.path for a date.")
+    _settle(config, interval=model.dynamics.dt, start=0.0)
+    if (size := _observed_size(model)) is not None:
+        _spread(config, model, "observation.noise", size)
+    _settle(config, batch=_runs(model, filter) or _DEFAULT_BATCH)
+    truth = config["truth"]
+    initial = make(truth.get("initial"), "truth.initial")
+    if initial is not None:
+        initial = torch.atleast_1d(as_finite_tensor(initial, "truth.initial"))
+        initial = initial_truth(initial, config["batch"], model.prior.dim)
+    true_model = model if truth["noise"] else without_noise(model)
+    seeds = range(config["seed"], config["seed"] + config["batch"])
+    return Twin(true_model, seeds, config["start"], initial, truth["spin_up"])
+
+
+def _measured(config: Config, model: StateSpaceModel, filter: Filter) -> Measured:
+    if impossible := [name for name in config["keep"] if name in NEEDS_TRUTH]:
+        raise InputError(f"keep names {impossible[0]}, but a file has no truth; leave it out.")
+    data = config["data"]
+    data["path"] = str(data["path"])
+    file = read_observations(**data)
+    data["path"] = str(Path(data["path"]).expanduser().absolute())
+    if isinstance(config["start"], str) and config["start"] != "auto":
+        config["start"] = _time_of_date(file, config["start"])
+    _spread(config, model, "observation.noise", len(file.names))
+    _settle(
+        config,
+        batch=len(file.y) if len(file.y) > 1 else _runs(model, filter) or 1,
+        cycles=len(file.times),
+        interval=usual_gap(file.times, model.dynamics.dt),
+        start=float(file.times[0]),
+    )
+    batch = batch_size(config["batch"], [model])
+    _check_columns(model, file.names, config["start"], batch)
+    return Measured.of(file, batch, config["cycles"], config["forecast"], config["interval"])
+
+
+def _time_of_date(file: Observations, date: str) -> float:
+    raise InputError(f"start is {date!r}; give a number.")
+
+
+def _observed_size(model: StateSpaceModel) -> int | None:
+    """If it is known without calling the operator."""
+    observation = model.observation
+    if observation.indices is not None:
+        return len(observation.indices)
+    return model.prior.dim if observation.function is None and observation.matrix is None else None
+
+
+def _check_columns(model: StateSpaceModel, names: tuple[str, ...], start: float, runs: int) -> None:
+    time = time_tensor(start, model.prior.template.device)
+    centre = model.prior.centre(time, model.prior.template).expand(runs, 2, -1)
+    with torch.no_grad():
+        size = model.observation.check(time.unsqueeze(0), centre)
+    if size != len(names):
+        raise InputError(
+            f"The model observes {size} values, but the data has {len(names)} "
+            f"({', '.join(names[:8])}). Choose the columns with data.values=[NAME,...], or "
+            "another model= or model.observation.operator."
+        )

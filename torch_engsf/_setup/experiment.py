@@ -1,0 +1,99 @@
+"""A config made real."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torch_engsf._filters.base import Filter
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._setup.config import Config
+from torch_engsf._setup.measured import Measured
+from torch_engsf._setup.per_run import settings_per_run
+from torch_engsf._setup.twin import Twin
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The model, the filter and the observations of a batch of runs.
+
+    Attributes:
+        config: with numbers for `batch`, `cycles`, `interval` and `start`.
+        model: on the run's device, with the run's dtype.
+        filter: on the run's device.
+        source: where the observations come from.
+        segment: the most cycles that are computed before any is recorded.
+    """
+
+    config: Config
+    model: StateSpaceModel
+    filter: Filter
+    source: Twin | Measured
+    segment: int = 1
+
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor with the run's dtype and device."""
+        return self.model.prior.template
+
+    @property
+    def length(self) -> int:
+        """The number of cycles, those of a forecast included."""
+        return int(self.config["cycles"] + self.config["forecast"])
+
+    @property
+    def seeds(self) -> range:
+        """One for each run."""
+        return range(self.config["seed"], self.config["seed"] + self.config["batch"])
+
+    @property
+    def series(self) -> list[str]:
+        """What is recorded for every run and cycle: `keep`, and what the outputs need."""
+        needed = ["mean", "std", "quantiles", "innovation", "innovation_std"]
+        if isinstance(self.source, Twin):
+            needed = ["truth"] if self.config["lag"] else []
+        if self.config["lag"]:
+            needed += ["lagged_mean", "lagged_std"]
+        return list(dict.fromkeys([*self.config["keep"], *needed]))
+
+    def times(self, first: int = 0, last: int | None = None) -> Tensor:
+        """The times of the cycles from `first` up to `last`, float64."""
+        if isinstance(self.source, Measured):
+            return torch.tensor(self.source.times[first:last])
+        counts = torch.arange(first, self.length if last is None else last).double() + 1
+        times: Tensor = self.config["start"] + self.config["interval"] * counts
+        return times
+
+    def failures(self, failed_at: NDArray[Any]) -> NDArray[Any]:
+        """`failed_at` `(batch,)`, less what befell a series after its own last row."""
+        if not isinstance(self.source, Measured) or self.config["forecast"]:
+            return failed_at
+        return np.where(failed_at < self.source.lengths, failed_at, -1)
+
+    def per_run(self) -> dict[str, list[Any]]:
+        """The settings that each run has its own value of."""
+        return settings_per_run(model=self.model, filter=self.filter)
+
+    def observed_variables(self) -> list[int] | None:
+        """The variable that each observation measures, if the operator only picks variables."""
+        observation, dim = self.model.observation, self.model.prior.dim
+        if observation.indices is not None:
+            return [index % dim for index in observation.indices.tolist()]
+        is_identity = observation.function is None and observation.matrix is None
+        return list(range(dim)) if is_identity else None
+
+    def variable_names(self) -> list[str]:
+        """The config's `variables`; else the file's names for what it measures, or x0, x1, ..."""
+        if self.config["variables"] is not None:
+            return list(self.config["variables"])
+        plain = [f"x{index}" for index in range(self.model.prior.dim)]
+        names = plain.copy()
+        if isinstance(self.source, Measured):
+            observed = self.observed_variables() or []
+            for index, name in zip(observed, self.source.file.names, strict=False):
+                if observed.count(index) == 1:
+                    names[index] = name
+        return names if len(set(names)) == len(names) else plain

@@ -1,0 +1,113 @@
+"""Observations from a user's file."""
+
+import copy
+import hashlib
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torch_engsf._errors import InputError
+from torch_engsf._files import Observations
+from torch_engsf._models.covariance import Covariance
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._models.values import Schedule
+from torch_engsf._setup.devices import on_device
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A file's first `cycles` times, then those of a forecast, in which nothing is observed.
+
+    Attributes:
+        file: what the file holds.
+        cycles: how many of its times are used.
+        times: `(T,)`.
+        y: `(batch, T, n)`. All runs share a file of one series.
+        present: `(batch, T)`, whether the run's series has a row at that time.
+    """
+
+    file: Observations
+    cycles: int
+    times: NDArray[np.float64]
+    y: NDArray[np.float64]
+    present: NDArray[np.bool_]
+
+    @classmethod
+    def of(
+        cls, file: Observations, batch: int, cycles: int, forecast: int, interval: float
+    ) -> Self:
+        """With `forecast` more times, `interval` apart."""
+        if cycles > len(file.times):
+            raise InputError(
+                f"cycles is {cycles}, but the data has {len(file.times)} times. Leave cycles out, "
+                "and give forecast= to go past the data."
+            )
+        if len(file.y) not in (1, batch):
+            raise InputError(
+                f"batch is {batch}, but the data has {len(file.y)} series, each of which is one "
+                "run. Leave batch out."
+            )
+        ahead = file.times[cycles - 1] + interval * np.arange(1, forecast + 1)
+        y = np.pad(file.y[:, :cycles], [(0, 0), (0, forecast), (0, 0)], constant_values=np.nan)
+        present = np.pad(file.present[:, :cycles], [(0, 0), (0, forecast)])
+        return cls(
+            file,
+            cycles,
+            np.concatenate([file.times[:cycles], ahead]),
+            np.broadcast_to(y, (batch, *y.shape[1:])),
+            np.broadcast_to(present, (batch, present.shape[1])),
+        )
+
+    @property
+    def lengths(self) -> NDArray[np.intp]:
+        """`(batch,)`: the cycles up to each series' last row."""
+        return np.asarray((self.present * np.arange(1, len(self.times) + 1)).max(1))
+
+    def values(self, runs: slice, cycles: slice) -> Tensor:
+        """A part of `y`."""
+        return torch.tensor(self.y[runs, cycles])
+
+    def with_own_noise(self, model: StateSpaceModel, runs: slice) -> StateSpaceModel:
+        """`model` for `runs`, with the file's standard deviations, if any, as its R."""
+        if self.file.sd is None:
+            return model
+        sd = self.file.sd[runs if len(self.file.sd) > 1 else slice(None)]
+        variances = np.nan_to_num(sd, nan=1.0).transpose(1, 0, 2)[:, :, None] ** 2
+        noise = Covariance(Schedule(self.file.times, variances), "data.sd", definite=True)
+        model = copy.deepcopy(model)
+        model.observation.noise = on_device(model.prior.template.device, noise)
+        return model
+
+    def ends(self, cycles: int) -> list[float | None]:
+        """The time of each series' last row within the first `cycles`."""
+        rows = [np.flatnonzero(present[:cycles]) for present in self.file.present]
+        return [float(self.file.times[own[-1]]) if len(own) else None for own in rows]
+
+    def fingerprint(self, cycles: int) -> str:
+        """Changes if the data of the first `cycles` does."""
+        return self._digest(slice(cycles), np.array(True))
+
+    def fingerprint_until(self, ends: list[float | None]) -> str | None:
+        """What `fingerprint` was when the series had only their rows up to `ends`."""
+        if len(ends) != len(self.file.y):
+            return None
+        was_there = self.file.present & (self.file.times <= np.array(ends, float)[:, None])
+        return self._digest(was_there.any(0), was_there[:, was_there.any(0), None])
+
+    def _digest(self, times: slice | NDArray[np.bool_], counted: NDArray[np.bool_]) -> str:
+        digest = hashlib.sha256(self.file.times[times].tobytes())
+        for values in (self.file.y, self.file.sd):
+            if values is not None:  # NaN has many bit patterns
+                known = np.where(counted, values[:, times], np.nan)
+                digest.update(np.nan_to_num(known, nan=np.inf).tobytes())
+        return digest.hexdigest()
+
+
+def usual_gap(times: NDArray[Any], otherwise: float) -> float:
+    """The median gap between `times`, rounded down to one that occurs."""
+    gaps = np.diff(times)
+    return float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else otherwise

@@ -1,0 +1,136 @@
+"""Decide `compile`, `chunk` and `log.every`, and refuse a run that cannot fit.
+
+The decisions rest on the config, never on a clock or on the memory that happens to be free, so
+that the same command gives the same numbers.
+"""
+
+import copy
+import math
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from torch_engsf._errors import InputError
+from torch_engsf._loop.memory import bytes_per_run, require_memory
+from torch_engsf._loop.result import KEEPABLE
+from torch_engsf._maths.scores import QUANTILE_LEVELS
+from torch_engsf._setup.experiment import Experiment
+from torch_engsf._setup.measured import Measured
+
+_WORTH_COMPILING = 100.0  # seconds of eager work; a cold compile takes about 40
+_BUDGET = 2**27  # bytes, for a chunk on the CPU and for one segment's records
+_LONGEST_SEGMENT = 50  # cycles
+_SEGMENT_SECONDS = 10.0
+_STATE_COPIES = 4  # before and after a segment, and on their way to a checkpoint
+_BOOKKEEPING = 2000  # bytes of scores and summary for each run
+
+
+def plan(experiment: Experiment) -> Experiment:
+    """`experiment` with no `auto` left but the device."""
+    config = copy.deepcopy(experiment.config)
+    if config["compile"] == "auto":
+        config["compile"] = experiment.length * _eager_seconds(experiment) > _WORTH_COMPILING
+    if config["chunk"] == "auto":
+        config["chunk"] = _chunk(experiment)
+    if config["log"]["every"] == "auto":
+        config["log"]["every"] = _segment(experiment, config["chunk"])
+    planned = replace(experiment, config=config, segment=config["log"]["every"])
+    _check_memory(planned)
+    return planned
+
+
+def check_disk(experiment: Experiment, folder: Path, done: int) -> None:
+    """Refuse a run whose history, after `done` cycles, cannot be stored in `folder`."""
+    per_cycle = experiment.config["batch"] * _recorded_bytes(experiment)
+    needed = per_cycle * (2 * experiment.length - done)  # as it grows, and in results.npz
+    free = shutil.disk_usage(folder).free
+    if needed > free:
+        raise InputError(
+            f"The results would need about {needed / 1e9:,.2f} GB, but the disk of {folder} has "
+            f"{free / 1e9:,.2f} GB free. Free some space, or name less in keep=, such as keep=[]."
+        )
+
+
+def _members(experiment: Experiment) -> int:
+    return 2 * _width(experiment) if experiment.filter.is_exact else experiment.config["members"]
+
+
+def _width(experiment: Experiment) -> int:
+    return int(experiment.model.prior.dim * (experiment.config["lag"] + 1))
+
+
+def _steps(experiment: Experiment) -> int:
+    """Model steps in a cycle."""
+    gap = experiment.config["interval"]
+    if isinstance(experiment.source, Measured):
+        gap = (experiment.source.times[-1] - experiment.config["start"]) / experiment.length
+    return max(1, round(float(gap / experiment.model.dynamics.dt)))
+
+
+def _eager_seconds(experiment: Experiment) -> float:
+    """A rough cost of one cycle of the whole batch on a CPU: overhead, plus work per number."""
+    members, filter = _members(experiment), experiment.filter
+    numbers = experiment.config["batch"] * members * _width(experiment)
+    step = (1e-3 + 2e-8 * numbers) * (1 if experiment.model.dynamics.noise.is_zero else 2)
+    analysis = 5e-3 + numbers * (1e-7 if filter.radius is None else 2e-8 * members)
+    return float(filter.forecasts * (_steps(experiment) * step + analysis))
+
+
+def _working_bytes(experiment: Experiment) -> int:
+    return bytes_per_run(
+        experiment.filter, _members(experiment), _width(experiment), experiment.like.dtype
+    )
+
+
+def _recorded_bytes(experiment: Experiment) -> int:
+    """What one run adds to the history in one cycle."""
+    dim, steps = experiment.model.prior.dim, _steps(experiment)
+    size = experiment.source.y.shape[-1] if isinstance(experiment.source, Measured) else dim
+    axes = {"time": 1, "step": steps, "variable": dim, "observation": size}
+    axes |= {"member": _members(experiment), "level": len(QUANTILE_LEVELS)}
+    counts = {name: math.prod(axes[axis] for axis in shape) for name, shape in KEEPABLE.items()}
+    counts |= {"y": size, "truth_path": steps * dim}
+    counts |= dict.fromkeys(("truth", "lagged_mean", "lagged_std"), dim)
+    return sum(counts.get(name, 1) for name in experiment.series) * experiment.like.dtype.itemsize
+
+
+def _chunk(experiment: Experiment) -> int:
+    device, batch, budget = experiment.like.device, experiment.config["batch"], _BUDGET
+    if device.type == "cuda":
+        budget = torch.cuda.get_device_properties(device).total_memory // 4
+    most = max(1, min(batch, budget // _working_bytes(experiment)))
+    # Chunks of one size are compiled once.
+    return next((size for size in range(most, most // 2, -1) if batch % size == 0), most)
+
+
+def _segment(experiment: Experiment, chunk: int) -> int:
+    itemsize, batch = experiment.like.dtype.itemsize, experiment.config["batch"]
+    paths = 4 * (_steps(experiment) + 2) * experiment.model.prior.dim * itemsize
+    per_cycle = min(chunk, batch) * paths + batch * (_recorded_bytes(experiment) + 16 * itemsize)
+    limits = (
+        _LONGEST_SEGMENT,
+        math.ceil(experiment.length / 5),
+        _BUDGET // per_cycle,
+        _SEGMENT_SECONDS / _eager_seconds(experiment),
+    )
+    return max(1, int(min(limits)))
+
+
+def _check_memory(experiment: Experiment) -> None:
+    config, members, width = experiment.config, _members(experiment), _width(experiment)
+    at_once = min(config["chunk"], config["batch"])
+    require_memory(
+        at_once * _working_bytes(experiment),
+        experiment.like,
+        f"A chunk of {at_once:,} with {members:,} members and {width:,} variables a run",
+        "Give fewer members" + (" or a smaller chunk=." if at_once > 1 else "."),
+    )
+    state = members * (width + 1) * experiment.like.dtype.itemsize
+    require_memory(
+        config["batch"] * (_STATE_COPIES * state + _BOOKKEEPING),
+        torch.empty(0),
+        f"Holding the ensembles of {config['batch']:,} runs between their chunks",
+        "Give fewer members, or sweep over parts of the batch: seed=k gives runs k, k + 1, ...",
+    )
