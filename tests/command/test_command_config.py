@@ -3,6 +3,10 @@ import pytest
 from torch_engsf._commands import CONF, build, compose
 from torch_engsf._setup.planning import plan
 
+SMALL_OCEAN = (
+    "model.dynamics.size=21 model.prior.count=36 model.prior.spin_up=5 model.prior.spacing=1.25"
+)
+
 
 def options(group):
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
@@ -23,7 +27,10 @@ def test_every_filter_runs_on_the_linear_model_and_has_a_style(finished, name):
     [f"model={name}" for name in options("model")]
     + [f"experiment={name}" for name in options("experiment")],
 )
-def test_every_setup_runs(finished, setup):
+def test_every_setup_runs(finished, setup, monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCH_ENGSF_CACHE", str(tmp_path))
+    if "quasi_geostrophic" in setup:
+        setup += f" {SMALL_OCEAN}"
     summary = finished(f"{setup} filter=local_engsf cycles=1 batch=1 truth.spin_up=0").summary()
     assert summary["failed"] == []
     assert summary["metrics"]["spread"]["mean"] > 0

@@ -11,6 +11,7 @@ from torch_engsf._errors import InputError
 from torch_engsf._files import Observations, read_observations
 from torch_engsf._filters.base import Filter
 from torch_engsf._loop.inputs import batch_size
+from torch_engsf._models.equations import ODE
 from torch_engsf._models.state_space import StateSpaceModel, values_per_run
 from torch_engsf._models.stepping import time_tensor
 from torch_engsf._models.values import as_finite_tensor
@@ -40,6 +41,8 @@ def build(config: Config) -> Experiment:
     model.prior.to(dtype)  # the rest follows the ensemble, and schedules keep exact times
     filter = on_device(device, _make_kind(config, "filter", Filter))  # type: ignore[type-abstract]
     filter.check(model)
+    if "ode_noise" in config.get("legacy", []) and isinstance(model.dynamics, ODE):
+        model.dynamics.noise_after_step = True
     if config["variables"] is not None and len(config["variables"]) != model.prior.dim:
         raise InputError(
             f"variables has {len(config['variables'])} names, but the model has "

@@ -25,7 +25,7 @@ from torch_engsf._models.observation import Observation
 from torch_engsf._setup.config import Config
 
 MODES, MODE_SD = (-1.5, 1.5), 0.1
-_FILTERS = {"enkf": EnKF, "ensrf": EnSRF, "engsf": EnGSF}
+_FILTERS = {"enkf": EnKF, "ensrf": EnSRF, "engsf": partial(EnGSF, "paper")}
 _GRID = (-2.5, 2.5, 1001)  # beyond it the prior has less than 1e-22 of its mass
 _POINTS_AT_ONCE = 25
 
