@@ -104,13 +104,22 @@ class Observation(nn.Module):
 
     def misfit(self, x: Tensor, y: Tensor, time: Tensor) -> Misfit:
         """Compare the members `(batch, N, m)` with `y` `(batch, n)`."""
+        return self.compare(self.predict(x, time), y, time)
+
+    def predict(self, x: Tensor, time: Tensor) -> Tensor:
+        """All that `compare` needs of the members: here `h(x)`, in general `(batch, N, k·n)`."""
+        predicted: Tensor = self(x, time)
+        return predicted
+
+    def compare(self, predicted: Tensor, y: Tensor, time: Tensor) -> Misfit:
+        """The misfit of what `predict` gave."""
         observed = ~y.isnan().unsqueeze(-2)
-        residuals = torch.where(observed, y.nan_to_num().unsqueeze(-2) - self(x, time), 0.0)
+        residuals = torch.where(observed, y.nan_to_num().unsqueeze(-2) - predicted, 0.0)
         if self.period is not None:
-            period = self.period.to(x)
+            period = self.period.to(predicted)
             turns = (residuals / torch.where(period > 0, period, 1.0)).round()
             residuals = residuals - period * turns
-        noise = self.noise(time, x)
+        noise = self.noise(time, predicted)
         if is_dense(noise):
             variance = noise.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
             # Missing components become independent, so the rest keep their exact marginal.
@@ -147,6 +156,11 @@ class Observation(nn.Module):
 
     def check(self, times: Tensor, ensemble: Tensor) -> int:
         """Refuse what does not suit `ensemble` `(batch, N, m)` at `times`; return `n`."""
+        self.check_operator(times, ensemble)
+        return self.check_predicted(times, self.predict(ensemble, times[0]))
+
+    def check_operator(self, times: Tensor, ensemble: Tensor) -> None:
+        """The part of `check` that comes before any call of the operator."""
         batch, _, dim = ensemble.shape
         if self.matrix is not None:
             shape = tuple(self.matrix(times[0], ensemble).shape)
@@ -159,7 +173,9 @@ class Observation(nn.Module):
             self.moving_indices.check(times, dim)
         elif self._sources is not None:
             check_indices(self._sources, dim)
-        predicted = self(ensemble, times[0])
+
+    def check_predicted(self, times: Tensor, predicted: Tensor) -> int:
+        """The rest of `check`, for what `predict` gave."""
         size: int = predicted.shape[-1]
         self.noise.check(times, predicted)
         if self.period is not None and self.period.shape not in [(), (size,)]:

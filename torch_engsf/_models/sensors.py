@@ -55,7 +55,7 @@ class MovingIndices(nn.Module):
     def __init__(self, function: TimeFunction) -> None:
         super().__init__()
         self.function, self._track = function, Track(function, "The observation operator")
-        if isinstance(function, Schedule) and not getattr(function, "holds_integers", True):
+        if isinstance(function, Schedule) and not function.holds_integers:
             raise InputError(
                 f"The observation operator is a Schedule of floats {tuple(function.values.shape)}. "
                 "Give whole-number indices (K, n), or matrices (K, n, m)."

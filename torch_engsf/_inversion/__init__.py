@@ -1,0 +1,1 @@
+"""Static inverse problems, by multiple data assimilation."""

@@ -1,0 +1,57 @@
+"""Warnings about members and runs that failed, and about data that were not fitted."""
+
+import warnings
+
+from torch import Tensor
+
+from torch_engsf._errors import BlowUpWarning, FilterWarning
+from torch_engsf._inversion.result import Inversion
+from torch_engsf._inversion.update import Fit
+
+
+def warn_of_failures(result: Inversion) -> None:
+    """Warn once: of the runs that failed, or else of the members that were redrawn."""
+    if result.ensemble.is_meta:
+        return
+    failed = result.failed_at >= 0
+    if failed.any():
+        warnings.warn(
+            f"{int(failed.sum())} of {len(failed)} runs failed ({_first(result, failed)}, in pass "
+            f"{int(result.failed_at[failed][0])}): over half of the simulations, or the update, "
+            "gave NaN or infinity. They are NaN, and marked in failed_at. Narrow the prior, or "
+            "give bounds within which the forward model works.",
+            BlowUpWarning,
+            stacklevel=3,
+        )
+    elif count := int(result.redrawn.sum()):
+        total = result.redrawn.numel() * result.ensemble.shape[-2]
+        warnings.warn(
+            f"{count:,} of {total:,} simulations failed. Those members were redrawn from the "
+            "others, and are counted in redrawn. If they fail for their values, the result leans "
+            "away from such values; bounds can keep the members where the model works.",
+            FilterWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_poor_fit(result: Inversion, last: Fit) -> None:
+    """Warn if, in the `last` pass, the data lay far outside what the members predicted."""
+    if result.ensemble.is_meta:
+        return
+    residual, spread = (value.detach() for value in last.squares())
+    # Twice the noise for many data, five times for one, and four times the members' own spread.
+    is_poor = residual > 4 + 21 / last.observed + 16 * spread
+    if (is_poor := is_poor & (result.failed_at < 0)).any():
+        warnings.warn(
+            f"The ensemble does not fit the data ({_first(result, is_poor)}: residuals of "
+            f"{residual[is_poor][0].sqrt():.3g} times the noise in the last pass), so its std is "
+            "too small. Try a radius, more members or more passes, and check the noise and the "
+            "prior.",
+            FilterWarning,
+            stacklevel=3,
+        )
+
+
+def _first(result: Inversion, chosen: Tensor) -> str:
+    seeds = result.seeds[chosen].tolist()
+    return f"seed {seeds[0]}" + (f" and {len(seeds) - 1} more" if len(seeds) > 1 else "")

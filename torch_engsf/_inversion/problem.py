@@ -1,0 +1,110 @@
+"""An inverse problem, checked and made ready for its passes."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_engsf._errors import InputError
+from torch_engsf._inversion.update import Fit
+from torch_engsf._loop.locality import require_independent_noise
+from torch_engsf._maths.ensemble import select_members
+from torch_engsf._maths.localisation import Localisation
+from torch_engsf._maths.neighbours import Reach
+from torch_engsf._maths.partition import Partition
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._models.stepping import time_tensor
+from torch_engsf._models.values import TensorLike, as_tensor, positive_number
+
+Block = float | Literal["auto"] | None
+
+_FEW_VARIABLES = 2048  # up to which each can have an analysis of its own
+
+
+def read_data(y: TensorLike) -> Tensor:
+    """`(batch or 1, n)` from `(n,)` or `(batch, n)`."""
+    data = as_tensor(y, "y")
+    if data.ndim > 2 or data.numel() == 0:
+        raise InputError(
+            f"y has shape {tuple(data.shape)}; give (n,) or (batch, n), with the data of all "
+            "times and places in one row."
+        )
+    data = torch.atleast_2d(data)
+    if not data.is_meta and len(infinite := data.isinf().nonzero()):
+        run, component = infinite[0].tolist()
+        raise InputError(
+            f"y is infinite in run {run}, component {component}. Use NaN for a missing value."
+        )
+    return data
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A `model` without dynamics, and its data `y` `(batch, n)`."""
+
+    model: StateSpaceModel
+    y: Tensor
+
+    @property
+    def time(self) -> Tensor:
+        """What functions of time get."""
+        return time_tensor(0.0, self.y.device)
+
+    def localisation(self, radius: float | None, block: Block) -> Localisation | None:
+        """The neighbour lists, or None without a `radius`."""
+        if radius is None:
+            return None
+        radius, positions = positive_number(radius, "radius"), self.model.positions
+        if positions is None:
+            raise InputError(
+                "A radius needs to know where the variables lie. Give positions=Positions.grid("
+                "shape) or Positions(coordinates), a GaussianField as the prior, or radius=None."
+            )
+        positions.check_size(self.model.prior.dim)
+        require_independent_noise(self.model.observation.noise(self.time, self.y))
+        if block == "auto":
+            block = radius / 3 if self.model.prior.dim > _FEW_VARIABLES else None
+        width = None if block is None else positive_number(block, "block")
+        sites = self.model.observation.locate(positions, 0.0)
+        self._check_count(len(sites), "there are positions for")
+        reach = Reach(radius, positions.space, self.y.device, self.y.dtype)
+        return Partition(positions.coordinates, reach, width).localise(sites, predecessors=0)
+
+    def fit(self, ensemble: Tensor, is_first: bool) -> Fit:
+        """Run the forward model on `ensemble` `(batch, N, m)`."""
+        observation, time = self.model.observation, self.time
+        predicted = observation.predict(ensemble, time)
+        if is_first:  # the simulations may be dear, so none is made for the checks alone
+            with torch.no_grad():
+                size = observation.check_predicted(time.unsqueeze(0), predicted)
+            self._check_count(size, "the observation operator gives")
+        alive = self._alive(predicted)
+        if predicted.requires_grad and not alive.is_meta and not alive.all():
+            # A failure would put NaN in the gradients of the forward model's own parameters.
+            predicted = observation.predict(_with_stand_ins(ensemble, alive), time)
+            alive = alive & self._alive(predicted)
+        if alive.device.type != "cpu" or not alive.all():
+            predicted = _with_stand_ins(predicted, alive)
+        return Fit.of(observation.compare(predicted, self.y, time), alive)
+
+    def _alive(self, predicted: Tensor) -> Tensor:
+        """`(batch, N, 1)`: whether all that a member predicts of the data present is usable."""
+        parts = predicted.detach().unflatten(-1, (-1, self.y.shape[-1]))
+        used = torch.where(self.y.isnan()[:, None, None], 0.0, parts)
+        return used.square().sum((-2, -1)).isfinite().unsqueeze(-1)
+
+    def _check_count(self, count: int, source: str) -> None:
+        if count != self.y.shape[-1]:
+            raise InputError(
+                f"y has {self.y.shape[-1]} components but {source} {count}. Give y a last axis "
+                f"of {count}, with NaN for what was not measured."
+            )
+
+
+def _with_stand_ins(values: Tensor, alive: Tensor) -> Tensor:
+    """`(batch, N, ·)` with failed rows replaced by a survivor's, of the same run if it has one."""
+    own = select_members(values.detach(), alive.int().argmax(-2))
+    has_own = alive.any(-2, keepdim=True)
+    other = own.index_select(0, has_own.flatten().int().argmax().unsqueeze(0))
+    return torch.where(alive, values, torch.where(has_own, own, other))
