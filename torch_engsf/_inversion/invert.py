@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_engsf._errors import InputError
 from torch_engsf._inversion.health import warn_of_failures, warn_of_poor_fit
 from torch_engsf._inversion.problem import Block, Problem, read_data
 from torch_engsf._inversion.result import Inversion
