@@ -38,6 +38,10 @@ class State:
         time: when the ensemble holds.
         cycle: how many analyses have been made.
         steps: how many model steps have been taken.
+        held: `(batch, N, ·)`, what a filter with a window keeps of earlier cycles, or None.
+        held_times: when each of those cycles began, the earliest first.
+        salt: `(batch,)`, what sets the draws apart from others of the same seed, or None.
+        stopped: `(batch,)`, true for a run whose series has ended (`lengths=`), or None.
     """
 
     ensemble: Tensor
@@ -49,6 +53,10 @@ class State:
     time: float
     cycle: int = 0
     steps: int = 0
+    held: Tensor | None = None
+    held_times: tuple[float, ...] = ()
+    salt: Tensor | None = None
+    stopped: Tensor | None = None
 
     @classmethod
     def from_ensemble(cls, ensemble: TensorLike, *, time: float = 0.0, seed: int = 0) -> Self:
@@ -77,6 +85,11 @@ class State:
         )
 
     @property
+    def _key_seeds(self) -> Tensor:
+        """What the filter's streams of random keys derive from, `(batch,)`."""
+        return self.seeds if self.salt is None else self.seeds ^ self.salt
+
+    @property
     def mean(self) -> Tensor:
         """The members' weighted mean, `(batch, m)`."""
         return weighted_mean(self.ensemble, self.log_weights.exp()).squeeze(-2)
@@ -103,7 +116,7 @@ class State:
             )
         members = members_adjacent(members.reshape(self.ensemble.shape))
         time = self.time if time is None else read_time(time, "time")
-        return replace(self, ensemble=members, time=time)
+        return replace(self, ensemble=members, time=time, held=None, held_times=())
 
     def detach(self) -> Self:
         """This state cut from its gradient's history, to train a long series window by window."""
