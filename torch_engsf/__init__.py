@@ -20,8 +20,7 @@ from torch_engsf._loop.simulate import simulate
 from torch_engsf._loop.steps import analyse, forecast, initial_state, posterior_mixture
 from torch_engsf._maths.mixture import GaussianMixture
 from torch_engsf._models.covariance import LearnableCovariance
-from torch_engsf._models.dynamics import Linear, Map, RandomMap
-from torch_engsf._models.equations import ODE, SDE
+from torch_engsf._models.dynamics import ODE, SDE, Linear, LinearODE, Map, RandomMap
 from torch_engsf._models.functions import NumPyFunction
 from torch_engsf._models.gaussian import Gaussian
 from torch_engsf._models.kuramoto_sivashinsky import KuramotoSivashinsky
@@ -54,6 +53,7 @@ __all__ = [
     "KuramotoSivashinsky",
     "LearnableCovariance",
     "Linear",
+    "LinearODE",
     "LocalEnGSF",
     "Lorenz63",
     "Lorenz95",

@@ -66,7 +66,7 @@ def assimilate(
     if state is not None:
         _check_continuation(model, filter, state, members)
     start = inputs.read_time(start, "start") if state is None else state.time
-    times = inputs.read_times(times, start)
+    times = inputs.read_times(times, start, model.dynamics.dt)
     y = inputs.read_series(y, "y", len(times))
     truth = None if truth is None else inputs.read_series(truth, "truth", len(times))
     batch = inputs.batch_size(

@@ -1,9 +1,10 @@
 """Checks on what users pass, made before any work."""
 
-import itertools
 from collections.abc import Iterable
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torch_engsf._errors import InputError
@@ -11,8 +12,12 @@ from torch_engsf._filters.base import Filter
 from torch_engsf._filters.state import State
 from torch_engsf._models.state_space import StateSpaceModel, values_per_run
 from torch_engsf._models.stepping import time_tensor
-from torch_engsf._models.values import TensorLike, as_finite_tensor, as_tensor, whole_number
+from torch_engsf._models.values import TensorLike, as_tensor, whole_number
 from torch_engsf._models.values import read_time as read_time
+from torch_engsf._models.values import read_times as read_times
+
+_MOST_STEPS = 10**7  # between two times
+_MOST_BEFORE_A_SERIES = 3 * 10**5  # before times that are themselves close together
 
 
 def check_kinds(model: object, filter: object) -> None:
@@ -25,31 +30,12 @@ def check_kinds(model: object, filter: object) -> None:
             raise InputError(f"{name} is a {type(value).__name__}; give {example}.")
 
 
-def read_times(times: TensorLike, start: float) -> Tensor:
-    """Increasing times from `start` on, as float64 `(T,)` on the CPU."""
-    values = as_finite_tensor(times, "times").detach().cpu().double()
-    if values.ndim != 1 or len(values) == 0:
-        raise InputError(f"times has shape {tuple(values.shape)}; give (T,), with T at least 1.")
-    if len(backward := (values.diff() <= 0).nonzero()):
-        i = int(backward[0]) + 1
-        raise InputError(
-            f"times must increase, but times[{i}] = {values[i]:.10g} follows {values[i - 1]:.10g}. "
-            "Sort the observations by time, and put those of one time in one row."
-        )
-    # A float32 time may lie a rounding error before the start that it is meant to equal.
-    if values[0] < start and values[0].float() == torch.tensor(start, dtype=torch.float32):
-        values = torch.cat([values.new_full((1,), start), values[1:]])
-    if values[0] < start:
-        raise InputError(
-            f"The first time, {values[0]:.10g}, is before the start, {start:.10g}. Give later "
-            "times, or an earlier start=."
-        )
-    return values
-
-
 def read_series(values: TensorLike, name: str, count: int) -> Tensor:
     """`(batch or 1, T, n)` from `(T,)`, `(T, n)` or `(batch, T, n)`; NaN may stand in it."""
     series = as_tensor(values, name)
+    axes = tuple(getattr(values, "dims", ()))  # xarray's
+    if "time" in axes and len(axes) == series.ndim > 1 and not hasattr(values, "data_vars"):
+        series = series.movedim(axes.index("time"), -2)
     given = tuple(series.shape)
     series = series.unsqueeze(-1) if series.ndim == 1 else series
     series = series.unsqueeze(0) if series.ndim == 2 else series
@@ -88,16 +74,32 @@ def working_template(model: StateSpaceModel, data: Tensor | None = None) -> Tens
     return torch.empty(0, dtype=dtype, device=device)
 
 
-def check_forecasts(model: StateSpaceModel, state: State, times: Tensor) -> None:
-    """Refuse dynamics that cannot take `state` through `times` `(T,)`."""
-    ends = [state.time, *times.tolist()]
-    plans = [model.dynamics.plan(start, end) for start, end in itertools.pairwise(ends)]
-    starts = [start for start, (steps, _) in zip(ends, plans, strict=False) if steps]
-    if starts:
-        on_device = on_device_of(state, times.new_tensor(starts))
+def check_forecasts(model: StateSpaceModel, state: State, times: Tensor) -> float:
+    """Refuse dynamics that cannot take `state` through `times` `(T,)`; return the longest step."""
+    ends = np.concatenate([[state.time], times.numpy()])
+    _, firsts, kinds = np.unique(np.diff(ends), return_index=True, return_inverse=True)
+    plans = {i: model.dynamics.plan(*ends[i : i + 2].tolist()) for i in sorted(firsts)}
+    steps = np.array([plans[i][0] for i in firsts], dtype=float)[kinds]
+    _check_step_counts(steps, ends, model.dynamics.dt)
+    if steps.any():
+        on_device = on_device_of(state, torch.from_numpy(ends[:-1][steps > 0]))
         with torch.no_grad():
             model.dynamics.check(on_device[0], state.ensemble)
             model.dynamics.noise.check(on_device, state.ensemble)
+            model.dynamics.check_gaps(torch.from_numpy(ends), state.ensemble)
+    return max((length for count, length in plans.values() if count), default=0.0)
+
+
+def _check_step_counts(steps: NDArray[np.float64], ends: NDArray[np.float64], dt: float) -> None:
+    is_far_off = len(steps) > 1 and steps[0] > max(_MOST_BEFORE_A_SERIES, 1000 * steps[1:].sum())
+    gap = 0 if is_far_off else steps.argmax()
+    if is_far_off or steps[gap] > _MOST_STEPS:
+        raise InputError(
+            f"From time {ends[gap]:.15g} to {ends[gap + 1]:.15g} is {steps[gap]:.3g} steps of "
+            f"dt={dt:g}. Check that start= says when the prior holds (such as start=times[0]), "
+            "and that dt is in the unit of the times. If so many steps are meant, add times "
+            "between, with NaN as their observations."
+        )
 
 
 def check_observations(

@@ -45,7 +45,8 @@ def simulate(
     if not isinstance(model, StateSpaceModel):
         raise InputError(f"model is a {type(model).__name__}; give a StateSpaceModel.")
     state = true_state(model, batch, seed, inputs.read_time(start, "start"), initial)
-    _, record = simulate_from(model, state, inputs.read_times(times, state.time))
+    times = inputs.read_times(times, state.time, model.dynamics.dt)
+    _, record = simulate_from(model, state, times)
     truth, y = record["truth"], record["y"]
     if not truth.is_meta and (broken := ~(truth.sum((1, 2)) + y.sum((1, 2))).isfinite()).any():
         warnings.warn(

@@ -47,7 +47,7 @@ def initial_state(
 def forecast(model: StateSpaceModel, filter: Filter, state: State, time: float) -> State:
     """Move `state` on to `time` with the model, noise included."""
     _check(model, filter, state)
-    times = inputs.read_times([inputs.read_time(time, "time")], state.time)
+    times = inputs.read_times([inputs.read_time(time, "time")], state.time, model.dynamics.dt)
     inputs.check_forecasts(model, state, times)
     moved, _ = Cycle(model, filter, state).forecast(state, times.item())
     blew_up = ~moved.ensemble.isfinite().all(-1).all(-1) & (state.failed_at < 0)
