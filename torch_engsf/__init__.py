@@ -4,6 +4,7 @@ The names below are the whole public interface. Modules that start with an under
 """
 
 from torch_engsf._errors import FilterWarning, InputError
+from torch_engsf._fields.field import GaussianField
 from torch_engsf._files import Observations, merge_sensors, read_observations
 from torch_engsf._filters.engsf import EnGSF
 from torch_engsf._filters.enkf import EnKF
@@ -14,6 +15,7 @@ from torch_engsf._filters.kalman import Kalman
 from torch_engsf._filters.local_engsf import LocalEnGSF
 from torch_engsf._filters.sir import SIR
 from torch_engsf._filters.state import State
+from torch_engsf._inversion.invert import invert
 from torch_engsf._loop.assimilate import assimilate
 from torch_engsf._loop.result import Analysis, Result
 from torch_engsf._loop.simulate import simulate
@@ -46,6 +48,7 @@ __all__ = [
     "EnSRF",
     "FilterWarning",
     "Gaussian",
+    "GaussianField",
     "GaussianMixture",
     "InputError",
     "IteratedEnGSF",
@@ -72,6 +75,7 @@ __all__ = [
     "assimilate",
     "forecast",
     "initial_state",
+    "invert",
     "merge_sensors",
     "posterior_mixture",
     "read_observations",

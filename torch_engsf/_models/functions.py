@@ -1,5 +1,6 @@
 """Calling users' functions of an ensemble and a time."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -16,15 +17,13 @@ StateFunction: TypeAlias = Callable[[Tensor, Tensor], Any]
 class NumPyFunction:
     """Lets a NumPy-only or external `fn(x, t)` serve in any dynamics or `Observation`.
 
-    `fn` gets a copy of the ensemble as an array `(batch, N, m)` and the time as a float; in a
-    `RandomMap` it gets the normals too. It is never compiled, and no gradient flows through it.
+    `fn` gets a copy of the ensemble as an array `(batch, N, m)` and the time as a float. For a
+    `RandomMap`, name its third argument `e`. It is never compiled, and passes no gradient.
     """
 
     def __init__(self, fn: Callable[..., Any]) -> None:
-        try:
-            self.fn = require_function(fn, "The NumPy function", "x", "t", "e")
-        except InputError:
-            self.fn = require_function(fn, "The NumPy function", "x", "t")
+        arguments = ("x", "t", "e") if _takes_normals(fn) else ("x", "t")
+        self.fn = require_function(fn, "The NumPy function", *arguments)
         self.__wrapped__ = fn  # so that whatever takes this function checks its arguments
 
     def __call__(self, x: Tensor, time: Tensor, *noise: Tensor) -> Tensor:
@@ -40,6 +39,13 @@ class NumPyFunction:
             )
         result = self.fn(x.cpu().numpy().copy(), float(time), *(e.cpu().numpy() for e in noise))
         return as_tensor(result, "What the NumPy function returns").to(x)
+
+
+def _takes_normals(fn: Callable[..., Any]) -> bool:
+    try:
+        return list(inspect.signature(fn).parameters)[2:3] == ["e"]
+    except (TypeError, ValueError):
+        return False
 
 
 def call(fn: Callable[..., Any], x: Tensor, time: Tensor, noise: Tensor | None = None) -> Any:
