@@ -9,9 +9,19 @@ import pytest
 import torch_engsf as te
 
 PACKAGE = Path(te.__file__).parent
-CORE = ["_errors", "_compile", "_maths", "_models", "_filters", "_kernels", "_loop", "_inversion"]
+CORE = [
+    "_errors",
+    "_compile",
+    "_maths",
+    "_models",
+    "_fields",
+    "_filters",
+    "_kernels",
+    "_loop",
+    "_inversion",
+]
 ROOMS = ["_setup", "_execution", "_storage", "_reports", "_commands"]
-COMMANDS = ["run", "compare", "paper"]
+COMMANDS = ["run", "compare", "paper", "inverse"]
 PUBLIC_MODULES = ["extend", "vectors", "testbeds", *COMMANDS]
 LAYERS = [
     *CORE,

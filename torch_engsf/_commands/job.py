@@ -23,7 +23,7 @@ def run_job(composed: DictConfig) -> None:
         config["job"] = str(launch.job.id)
         if config["resume"] is None and (begun := folder_of_job(folder, config["job"])):
             config["resume"] = str(begun)
-    if by_the_clock:  # each rank reads its own, and Hydra makes a folder for each
+    if by_the_clock or is_sweep:  # Hydra has made it, even for a job that will write nothing
         with suppress(OSError):
             folder.rmdir()
     summary = run(config, folder, may_rename=by_the_clock)

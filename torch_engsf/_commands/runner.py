@@ -3,7 +3,6 @@
 import errno
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -13,6 +12,7 @@ import torch
 from torch_engsf._commands.loop import Loop
 from torch_engsf._commands.recording import Recording
 from torch_engsf._errors import InputError
+from torch_engsf._execution.notices import catching
 from torch_engsf._execution.ranks import Ranks, meeting
 from torch_engsf._execution.shard import Shard
 from torch_engsf._execution.signals import Signals, Stopped
@@ -49,7 +49,9 @@ def run(
     check_config(config)
     resuming, job = config["resume"] is not None, config.get("job")
     folder = RunFolder(str(config["resume"]) if resuming or path is None else path)
-    experiment = plan(build(resumed_config(config, folder) if resuming else config))
+    notices: dict[str, str] = {}
+    with catching(notices):
+        experiment = plan(build(resumed_config(config, folder) if resuming else config))
 
     with ExitStack() as stack:
         ranks = stack.enter_context(meeting(experiment.like.device))
@@ -62,13 +64,15 @@ def run(
                 folder = stack.enter_context(claim_new(folder.path, may_rename=may_rename, job=job))
             folder = ranks.broadcast(folder)
             stored = _open(experiment, folder, ranks, resuming, console)
-            with signals.interruptible():
-                shard = _warm_shard(experiment, stored, ranks, console)
+            with signals.interruptible(), catching(notices):
+                shard = _warm_shard(experiment, stored, ranks)
             recording, done = None, stored.progress.cycle
             ranks.gather([None])  # the clock starts once every rank has compiled
             if ranks.leads:
                 folder.write_config(experiment.config)
                 recording = Recording(experiment, stored, console)
+                for kind, text in notices.items():
+                    recording.warn(kind, text)
             loop = Loop(experiment, shard, ranks, signals, recording)
             if resuming and done == 0:  # an earlier checkpoint's history is about to be replaced
                 loop.save()
@@ -104,17 +108,12 @@ def _open(
     return stored
 
 
-def _warm_shard(
-    experiment: Experiment, stored: Checkpoint, ranks: Ranks, console: Console
-) -> Shard:
+def _warm_shard(experiment: Experiment, stored: Checkpoint, ranks: Ranks) -> Shard:
     shard = Shard(experiment, ranks.shard(experiment.config["batch"]), stored.states)
     stored.states = None  # the shard has its own copy
     began = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        shard.warm_up()
+    shard.warm_up()
     stored.progress.compile_seconds += time.perf_counter() - began
-    for text in dict.fromkeys(str(warning.message) for warning in caught):
-        console.warn(text)
     return shard
 
 

@@ -20,7 +20,7 @@ from torch_engsf._loop.scan import Record
 from torch_engsf._loop.steps import initial_state
 from torch_engsf._maths.scores import root_mean_square
 from torch_engsf._models.state_space import select_runs
-from torch_engsf._setup.experiment import Experiment
+from torch_engsf._setup.experiment import Experiment, picked_variables
 from torch_engsf._setup.measured import Measured
 from torch_engsf._setup.twin import Twin
 
@@ -41,7 +41,7 @@ class Chunk:
         else:
             self._model = self._source.with_own_noise(self._model, runs)
         self._recent_ess: list[Tensor] = []
-        observed = experiment.observed_variables() or []
+        observed = picked_variables(experiment.model) or []
         self._previewed = [observed.index(i) if i in observed else None for i in range(PREVIEWED)]
 
     def start(self) -> States:
@@ -85,7 +85,7 @@ class Chunk:
         series = self._experiment.series
         if missing := set(series) - record.keys():
             raise InputError(f"keep names {missing.pop()}, which this filter lacks; leave it out.")
-        wanted = {*series, *METRICS, "rank_histogram", "preview", "failed_at"}
+        wanted = {*series, *METRICS, "rank_histogram", "preview", "failed_at", "failed_members"}
         report = {name: v.cpu().numpy() for name, v in record.items() if name in wanted}
         return States(state, truth), report
 

@@ -25,6 +25,8 @@ class ScoreSums:
 
     def add(self, segment: Arrays, present: NDArray[np.bool_] | None, is_scored: bool) -> None:
         """Count a segment's `(batch, T)` scores where the run's series is `present`."""
+        if "failed_members" in segment:
+            self._extend("all.failed_members", np.nan_to_num(segment["failed_members"]))
         for period in ("all", "scored") if is_scored else ("all",):
             for name in segment.keys() & METRICS:
                 values = segment[name]
@@ -49,6 +51,11 @@ class ScoreSums:
                 if f"all.{name}" in self.arrays
             }
         return means | {"log_likelihood": self.arrays["all.log_likelihood"]}
+
+    def failed_members(self) -> list[int]:
+        """How many members each run has had replaced."""
+        counts = self.arrays.get("all.failed_members", np.zeros_like(self.arrays["all.spread"]))
+        return [round(count) for count in counts.tolist()]
 
     def rank_histogram(self) -> NDArray[Any] | None:
         """`(batch, N + 1)`, if there is a truth."""

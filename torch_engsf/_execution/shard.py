@@ -8,6 +8,7 @@ import torch
 from torch_engsf._errors import FilterWarning
 from torch_engsf._execution.arrays import Arrays
 from torch_engsf._execution.chunk import Chunk
+from torch_engsf._execution.notices import catching
 from torch_engsf._execution.states import States
 from torch_engsf._setup.experiment import Experiment
 
@@ -50,12 +51,12 @@ class Shard:
         """Compute up to cycle `last`. Until `accept`, the shard stays where it was."""
         reports, proposed = [], []
         for chunk, states in zip(self._chunks, self._states, strict=True):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", FilterWarning)
+            notices: dict[str, str] = {}
+            with catching(notices):
                 states, arrays = chunk.advance(states, last)
                 chunk.check_health(states.filter, torch.from_numpy(arrays["ess"]))
             proposed.append(states.to(self._home))
-            reports.append(Report(arrays, {_kind(w): str(w.message) for w in caught}))
+            reports.append(Report(arrays, notices))
         self._proposed = proposed
         return reports
 
@@ -66,9 +67,3 @@ class Shard:
     def states(self) -> list[States]:
         """Each chunk's, on the host."""
         return [states.to(torch.device("cpu")) for states in self._states]
-
-
-def _kind(warning: warnings.WarningMessage) -> str:
-    if issubclass(warning.category, FilterWarning):
-        return warning.category.__name__
-    return f"{warning.filename}:{warning.lineno}"

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from torch_engsf._execution.arrays import Arrays
 from torch_engsf._execution.states import States
+from torch_engsf._reports.maps import draw_maps
 from torch_engsf._reports.plots.estimate import Track, estimate_figure
 from torch_engsf._reports.plots.innovations import innovation_figure
 from torch_engsf._reports.plots.scores import error_figure, rank_figure
@@ -34,6 +35,7 @@ def draw_figures(
             figures = _measured_figures(experiment, experiment.source, summary, series)
         else:
             figures = _twin_figures(experiment, stored.history, summary)
+        figures |= draw_maps(experiment, states, _title(experiment))
         return {name: as_png(figure) for name, figure in figures.items()}
 
 
@@ -55,7 +57,7 @@ def _twin_figures(
     mean, std, truth, y = history.read("preview", times=shown)[0].T
     tracks = [
         Track(name, mean[i], mean[i] - 1.96 * std[i], mean[i] + 1.96 * std[i], y[i], truth[i])
-        for i, name in enumerate(experiment.variable_names()[: len(mean)])
+        for i, name in enumerate(experiment.variable_names(len(mean)))
     ]
     count = len(experiment.seeds)
     runs = f"{count} seeds" if count > 1 else "1 seed"

@@ -26,6 +26,7 @@ def summarise(experiment: Experiment, stored: Checkpoint, states: States) -> dic
     summary = {
         **config["chosen"],
         "members": config["members"],
+        "forecasts_per_cycle": experiment.forecasts,
         "cycles": config["cycles"],
         "forecast": config["forecast"],
         "burn_in": config["burn_in"] if stored.sums.has_passed_burn_in else 0,
@@ -49,6 +50,7 @@ def summarise(experiment: Experiment, stored: Checkpoint, states: States) -> dic
             }
             for run in np.flatnonzero(~is_alive).tolist()
         ],
+        "failed_members": stored.sums.failed_members(),
         "metrics": {name: _metric(values, is_alive) for name, values in scores.items()},
     }
     if (ranks := stored.sums.rank_histogram()) is not None:

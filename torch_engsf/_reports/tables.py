@@ -18,12 +18,15 @@ _MOST_ROWS = 40
 
 def summary_text(summary: dict[str, Any], has_members: bool) -> str:
     """All that is printed at the end of a run."""
-    parts = [_failures(summary)]
+    parts = [_failures(summary), _failed_members(summary)]
     if len(summary["failed"]) < len(summary["seeds"]):
         scores = _by_setting(summary) if summary["per_run"] else _means(summary, has_members)
+        if summary["forecasts_per_cycle"] > 1:
+            scores += f"\nwith {summary['forecasts_per_cycle']} one-cycle forecasts a cycle"
         parts += [scores, _last_estimates(summary), _verdicts(summary)]
+    rate = summary["run_cycles_per_second"]
     parts.append(
-        f"{summary['run_cycles_per_second']:,.0f} run-cycles per second, after "
+        f"{rate:{',.0f' if rate >= 10 else '.2g'}} run-cycles per second, after "
         f"{summary['compile_seconds']:.1f} s of warm-up"
     )
     return "\n" + "\n\n".join(part for part in parts if part)
@@ -38,6 +41,12 @@ def _failures(summary: dict[str, Any]) -> str:
         if failed
         else ""
     )
+
+
+def _failed_members(summary: dict[str, Any]) -> str:
+    counts = [count for count in summary["failed_members"] if count]
+    where = f", in {len(counts)} of {len(summary['seeds'])} runs" * (len(summary["seeds"]) > 1)
+    return f"{sum(counts):,} failed members were replaced{where}." if counts else ""
 
 
 def _means(summary: dict[str, Any], has_members: bool) -> str:

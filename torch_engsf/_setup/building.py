@@ -17,7 +17,7 @@ from torch_engsf._models.stepping import time_tensor
 from torch_engsf._models.values import as_finite_tensor
 from torch_engsf._setup.config import Config, flatten
 from torch_engsf._setup.devices import choose_device, on_device
-from torch_engsf._setup.experiment import Experiment
+from torch_engsf._setup.experiment import Experiment, picked_variables
 from torch_engsf._setup.keys import NEEDS_TRUTH, check_config
 from torch_engsf._setup.measured import Measured, usual_gap
 from torch_engsf._setup.objects import allow_imports_from, make
@@ -89,8 +89,8 @@ def _twin(config: Config, model: StateSpaceModel, filter: Filter) -> Twin:
     if isinstance(config["start"], str) and config["start"] != "auto":
         raise InputError(f"start is {config['start']!r}; give a number, or data.path for a date.")
     _settle(config, interval=model.dynamics.dt, start=0.0)
-    if (size := _observed_size(model)) is not None:
-        _spread(config, model, "observation.noise", size)
+    if (picked := picked_variables(model)) is not None:
+        _spread(config, model, "observation.noise", len(picked))
     _settle(config, batch=_runs(model, filter) or _DEFAULT_BATCH)
     truth = config["truth"]
     initial = make(truth.get("initial"), "truth.initial")
@@ -126,14 +126,6 @@ def _measured(config: Config, model: StateSpaceModel, filter: Filter) -> Measure
 
 def _time_of_date(file: Observations, date: str) -> float:
     raise InputError(f"start is {date!r}; give a number.")
-
-
-def _observed_size(model: StateSpaceModel) -> int | None:
-    """If it is known without calling the operator."""
-    observation = model.observation
-    if observation.indices is not None:
-        return len(observation.indices)
-    return model.prior.dim if observation.function is None and observation.matrix is None else None
 
 
 def _check_columns(model: StateSpaceModel, names: tuple[str, ...], start: float, runs: int) -> None:

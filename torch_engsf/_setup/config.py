@@ -1,6 +1,7 @@
 """Where the configs lie, the resolvers they use, and how they become plain data."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, cast
@@ -78,11 +79,21 @@ def _tuned(setting: str, default: Any, *, _root_: DictConfig) -> Any:
     """The chosen filter's `setting` at the nearest number of members in the table."""
     is_experiment = OmegaConf.select(_root_, "experiment.model") is not None
     tables = OmegaConf.select(_root_, "experiment.tuned" if is_experiment else "tuned")
-    table, members = (tables or {}).get(_root_.chosen.filter), _root_.members
+    name, window = _root_.chosen.filter, OmegaConf.select(_root_, "filter.window")
+    table, members = _table(tables or {}, name, window), _root_.members
     if not table or not isinstance(members, int) or members < 1:
         return default
     nearest = min(sorted(table), key=lambda size: abs(math.log(size / members)))
     return table[nearest].get(setting, default)
+
+
+def _table(tables: Mapping[str, Any], filter: str, window: Any) -> Any:
+    """For a window of several cycles, the nearest table `FILTER_window_K`, if there is one."""
+    found = (re.fullmatch(rf"{re.escape(filter)}_window_(\d+)", name) for name in tables)
+    windows = sorted(int(match[1]) for match in found if match)
+    if windows and isinstance(window, int) and window > 1:
+        return tables[f"{filter}_window_{min(windows, key=lambda size: abs(size - window))}"]
+    return tables.get(filter)
 
 
 def _if_simulated(value: Any, otherwise: Any = "auto", *, _root_: DictConfig) -> Any:

@@ -1,5 +1,7 @@
 """A config made real."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_engsf._filters.base import Filter
+from torch_engsf._models.observation import Observation
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._setup.config import Config
 from torch_engsf._setup.measured import Measured
@@ -50,6 +53,11 @@ class Experiment:
         return range(self.config["seed"], self.config["seed"] + self.config["batch"])
 
     @property
+    def forecasts(self) -> int:
+        """How many one-cycle forecasts the filter makes in a cycle."""
+        return int(getattr(self.filter, "cycle_forecasts", self.filter.forecasts))
+
+    @property
     def series(self) -> list[str]:
         """What is recorded for every run and cycle: `keep`, and what the outputs need."""
         needed = ["mean", "std", "quantiles", "innovation", "innovation_std"]
@@ -78,22 +86,34 @@ class Experiment:
         return settings_per_run(model=self.model, filter=self.filter)
 
     def observed_variables(self) -> list[int] | None:
-        """The variable that each observation measures, if the operator only picks variables."""
-        observation, dim = self.model.observation, self.model.prior.dim
-        if observation.indices is not None:
-            return [index % dim for index in observation.indices.tolist()]
-        is_identity = observation.function is None and observation.matrix is None
-        return list(range(dim)) if is_identity else None
+        """The variable that each observation measures, if the operator picks fixed variables."""
+        picked = picked_variables(self.model)
+        return None if picked is None else list(picked)
 
-    def variable_names(self) -> list[str]:
-        """The config's `variables`; else the file's names for what it measures, or x0, x1, ..."""
+    def variable_names(self, count: int | None = None) -> list[str]:
+        """The config's `variables`; else the file's names for what it measures, or x0, x1, ...
+
+        Args:
+            count: give only this many of the first.
+        """
         if self.config["variables"] is not None:
-            return list(self.config["variables"])
-        plain = [f"x{index}" for index in range(self.model.prior.dim)]
+            return list(self.config["variables"][:count])
+        plain = [f"x{index}" for index in range(self.model.prior.dim)[:count]]
         names = plain.copy()
         if isinstance(self.source, Measured):
             observed = self.observed_variables() or []
+            sensors = Counter(observed)
             for index, name in zip(observed, self.source.file.names, strict=False):
-                if observed.count(index) == 1:
+                if sensors[index] == 1 and index < len(names):
                     names[index] = name
         return names if len(set(names)) == len(names) else plain
+
+
+def picked_variables(model: StateSpaceModel) -> Sequence[int] | None:
+    """`Experiment.observed_variables`, without a list of them all for the identity."""
+    observation, dim = model.observation, model.prior.dim
+    if not isinstance(observation, Observation) or observation.moving_indices is not None:
+        return None
+    if observation.indices is not None:
+        return list((observation.indices % dim).tolist())
+    return range(dim) if observation.function is None and observation.matrix is None else None

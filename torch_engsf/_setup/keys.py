@@ -12,7 +12,10 @@ from torch_engsf._loop.result import KEEPABLE
 from torch_engsf._setup.config import Config, flatten
 
 # What `keep` can name beyond the library's series: one number a cycle, or what a twin knows.
-PER_CYCLE = ("log_likelihood", "ess", "spread", "forecast_spread", "inflation", "bandwidth")
+PER_CYCLE = (
+    *("log_likelihood", "ess", "spread", "forecast_spread"),
+    *("inflation", "bandwidth", "failed_members"),
+)
 NEEDS_TRUTH = ("truth", "truth_path", "rmse", "forecast_rmse", "crps")
 SERIES = (*KEEPABLE, "y", *PER_CYCLE, *NEEDS_TRUTH)
 

@@ -1,5 +1,6 @@
 """Each run's score, and its difference from a baseline's, seed by seed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 from torch_engsf._commands.comparison.estimate import Estimate
 from torch_engsf._commands.comparison.runs import Run, read_runs
 from torch_engsf._commands.comparison.sweep import (
+    are_models_of_one_file,
     check_truths,
     labels,
     swept_key,
@@ -39,11 +41,15 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
-    """The `entries` for one `metric`, along the swept `key` if there is one."""
+    """The `entries` for one `metric`, along the swept `key` if there is one.
+
+    If `is_ranked`, they are models of one file, and the most likely comes first.
+    """
 
     metric: str
     key: str | None
     entries: list[Entry]
+    is_ranked: bool = False
 
 
 def compare(
@@ -68,13 +74,18 @@ def compare(
         Entry(run, label, value_of(run, key), Estimate.of(list(_scores(run, metric).values())))
         for run, label in zip(runs, labels(runs, key), strict=True)
     ]
-    references = _baseline(entries, baseline)
+    is_ranked = metric == "log_likelihood" and are_models_of_one_file(runs)
+    if is_ranked:
+        entries.sort(key=lambda entry: math.inf if entry.score.failed else -entry.score.mean)
+    references = entries[:1] if is_ranked and baseline is None else _baseline(entries, baseline)
     if len(references) == len(entries):  # a single curve is compared with its first point
         references = references[:1]
     entries = [_paired(entry, references, metric, key) for entry in entries]
-    if all(is_number(entry.x) for entry in entries):
+    if is_ranked and baseline is None:
+        entries = [e._replace(reference="the best") if e.reference else e for e in entries]
+    if not is_ranked and all(is_number(entry.x) for entry in entries):
         entries.sort(key=lambda entry: entry.x)
-    return Comparison(metric, key, entries)
+    return Comparison(metric, key, entries, is_ranked)
 
 
 def is_number(value: Any) -> bool:
@@ -103,6 +114,8 @@ def _paired(entry: Entry, references: list[Entry], metric: str, key: str | None)
         return entry
     run, reference = entry.run, references[0]
     if not (run.seeds <= reference.run.seeds or run.seeds >= reference.run.seeds):
+        if run.is_part or reference.run.is_part:  # each value in a batch has its own seeds
+            return entry
         raise InputError(
             f"{run.path} ran {_span(run.seeds)} and {reference.run.path} ran "
             f"{_span(reference.run.seeds)}, so they cannot be paired. Run both with the same "

@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
         if self.failed:
             return f"{self.failed} of {self.seeds} failed"
         if math.isnan(self.margin):
-            return f"{self.mean:{sign}.4g}"
+            return f"{self.mean:{sign}{'.2f' if 10 <= abs(self.mean) < 1e9 else '.4g'}}"
         scale = max(self.margin, 1e-4 * abs(self.mean)) or 1.0
         digits = max(0, 1 - math.floor(math.log10(scale)))
         return f"{self.mean:{sign}.{digits}f} ± {self.margin:.{digits}f}"

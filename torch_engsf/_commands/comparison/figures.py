@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from torch_engsf._commands.comparison.comparison import Comparison, Entry
+from torch_engsf._commands.comparison.comparison import Comparison, Entry, is_number
 from torch_engsf._commands.comparison.curves import Curve, draw_curves, wrapped_legend
 from torch_engsf._commands.comparison.estimate import CONFIDENCE, Estimate
 from torch_engsf._reports.plots.style import GUIDE, WIDTH, literal
@@ -44,6 +44,8 @@ def _figure(
     key, curves = comparison.key, []
     for name, filter in {entry.label: entry.run.filter for entry, _ in points}.items():
         own = [(entry.x if key else name, y) for entry, y in points if entry.label == name]
+        if all(is_number(x) for x, _ in own):
+            own.sort(key=lambda point: point[0])
         curves.append(Curve(filter, name, own))
     figure = Figure(figsize=(0.85 * WIDTH, 3.9))
     axes = figure.subplots()

@@ -10,6 +10,7 @@ import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from torch_engsf._errors import InputError
+from torch_engsf._reports.summary import runs_by_setting
 from torch_engsf._setup.config import flatten
 from torch_engsf._setup.keys import BOOKKEEPING, is_under
 from torch_engsf._storage.files import reading
@@ -31,12 +32,19 @@ class Run:
         settings: the config by dotted key.
         typed: the keys that its command line set.
         scores: for each metric and seed; NaN where the run failed.
+        is_part: whether it is one of several settings that were given for each run of a batch.
     """
 
     path: Path
     settings: dict[str, Any]
     typed: tuple[str, ...]
     scores: dict[str, dict[int, float]]
+    is_part: bool = False
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it filtered a file."""
+        return self.settings["data.path"] is not None
 
     @property
     def filter(self) -> str:
@@ -53,7 +61,7 @@ def read_runs(paths: Sequence[Path]) -> list[Run]:
     """The runs in or under `paths`. Those that differ only in their seeds become one."""
     folders = {folder.resolve(): folder for path in paths for folder in _find(path.expanduser())}
     runs: list[Run] = []
-    for run in map(_read, folders.values()):
+    for run in (run for folder in folders.values() for run in _read(folder)):
         same = next((i for i, other in enumerate(runs) if other.settings == run.settings), None)
         if same is None:
             runs.append(run)
@@ -88,7 +96,7 @@ def _planned_jobs(sweep: Path) -> int:
     return math.prod(len(list(override.sweep_iterator())) for override in listed)
 
 
-def _read(path: Path) -> Run:
+def _read(path: Path) -> list[Run]:
     folder = RunFolder(path)
     config, summary = folder.config(), folder.summary()
     with reading(folder.summary_file):
@@ -104,7 +112,18 @@ def _read(path: Path) -> Run:
     with reading(folder.config_file):
         settings = {key: v for key, v in flatten(config) if not is_under(key, _INCIDENTAL)}
         typed = tuple(override.partition("=")[0].lstrip("+~") for override in config["overrides"])
-    return Run(path, settings, typed, scores)
+    whole = Run(path, settings, typed, scores)
+    if len(summary.get("series") or []) > 1 or not summary.get("per_run"):
+        return [whole]  # over several series, each with its own setting, it is one model
+    return [
+        _part(whole, setting, [summary["seeds"][run] for run in runs])
+        for setting, runs in runs_by_setting(summary["per_run"])
+    ]
+
+
+def _part(whole: Run, setting: dict[str, Any], seeds: list[int]) -> Run:
+    scores = {name: {seed: v[seed] for seed in seeds} for name, v in whole.scores.items()}
+    return Run(whole.path, whole.settings | setting, (*setting, *whole.typed), scores, is_part=True)
 
 
 def _joined(run: Run, other: Run) -> Run:

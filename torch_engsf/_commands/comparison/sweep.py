@@ -1,5 +1,6 @@
 """Work out from the runs' configs what was swept, and which runs met the same truths."""
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any
@@ -13,6 +14,7 @@ _SET_UP = ("chosen.model", "chosen.experiment")
 _SYSTEM = ("model", "truth", "data", "interval", "start")
 # A chaotic truth depends on rounding, and so on the dtype and the device.
 _TRUTH = (*_SYSTEM, "cycles", "burn_in", "forecast", "dtype", "device")
+_DATA = ("data", "cycles")  # any two models of the same measurements can be compared
 
 
 def swept_key(runs: Sequence[Run], asked: str | None) -> str | None:
@@ -39,7 +41,16 @@ def value_of(run: Run, key: str | None) -> Any:
 
 def truth_differences(run: Run, other: Run) -> list[str]:
     """The keys for which a seed's truth, or the part of it that is scored, is not the same."""
-    return [key for key in _differing([(run, other)]) if is_under(key, _TRUTH)]
+    shared = _DATA if run.is_measured and other.is_measured else _TRUTH
+    return [key for key in _differing([(run, other)]) if is_under(key, shared)]
+
+
+def are_models_of_one_file(runs: Sequence[Run]) -> bool:
+    """Whether `runs` fit the same measurements, with more than one model."""
+    others = [(runs[0], run) for run in runs]
+    if not runs[0].is_measured or any(truth_differences(*pair) for pair in others):
+        return False
+    return any(is_under(key, _SYSTEM) for key in _differing(others))
 
 
 def check_truths(runs: Sequence[Run], key: str | None) -> None:
@@ -52,8 +63,9 @@ def check_truths(runs: Sequence[Run], key: str | None) -> None:
             differences = typed = [name for name in typed if name != key]
         if differences:
             name = (typed or differences)[0]
+            what = "data" if run.is_measured and other.is_measured else "truths"
             raise InputError(
-                f"{run.path} and {other.path} were scored on different truths: {name} is "
+                f"{run.path} and {other.path} were scored on different {what}: {name} is "
                 f"{run.settings.get(name)} in one and {other.settings.get(name)} in the other. "
                 f"Compare runs of one set-up, or give --against {name} if you swept only that."
             )
@@ -76,8 +88,11 @@ def labels(runs: Sequence[Run], key: str | None) -> list[str]:
         for pair in (pair for pair in rivals if pair[0].filter == run.filter):
             keys = _differing([pair])
             typed = [name for name in keys if name in pair[0].typed + pair[1].typed]
+            typed += [name for name in keys if name in _SET_UP]
             shown |= dict.fromkeys(typed or keys)
-        settings = [f"{name.removeprefix('filter.')}={run.settings.get(name)}" for name in shown]
+        settings = [
+            f"{re.sub(r'^(filter|chosen)[.]', '', name)}={run.settings.get(name)}" for name in shown
+        ]
         names.append(", ".join([filter_style(run.filter).label, *settings]))
     return names
 

@@ -23,6 +23,9 @@ def comparison_text(comparison: Comparison) -> str:
         rows.append([*x, entry.label, entry.score.seeds, entry.score.text(), *paired])
         if entry.score.failed:
             notes.append(_failures(entry, comparison.metric))
+    if comparison.is_ranked:
+        header, rows = ["rank", *header], [[rank, *row] for rank, row in enumerate(rows, 1)]
+        notes.insert(0, "The models are ranked by the likelihood of the data, the best first.")
     return "\n".join([markdown_table(header, rows), "", *notes])
 
 
