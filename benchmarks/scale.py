@@ -109,6 +109,30 @@ def states(device):
             print(f"{filter}, m = {dim:,}: {1 / cost.rate:.2f} s a cycle, {cost.gigabytes:.2f} GB")
 
 
+def million(device):
+    """The arctan case up to a million variables, with everything that the command does."""
+    for dim in (10**4, 10**5, 10**6):
+        cost = command(f"experiment=lorenz96_arctan model.dynamics.dim={dim}", device)
+        print(
+            f"m = {dim:,}: {cost.seconds:.0f} s in all, {1e6 / cost.rate / dim:.1f} µs a variable "
+            f"and cycle, {cost.gigabytes:.2f} GB, RMSE {cost.rmse:.4f}",
+            flush=True,
+        )
+
+
+def ocean(device):
+    """One run of the ocean with each filter, after a spin-up into an empty cache."""
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        mock.patch.dict(os.environ, TORCH_ENGSF_CACHE=cache),
+    ):
+        first = command("experiment=quasi_geostrophic cycles=1 burn_in=0", device)
+        print(f"the spin-up and one cycle: {first.seconds:.0f} s")
+        for filter in ("letkf", "local_engsf", "iterated_engsf"):
+            cost = command(f"experiment=quasi_geostrophic filter={filter}", device)
+            print(f"{filter}: {cost.seconds:.0f} s, {cost.gigabytes:.2f} GB, RMSE {cost.rmse:.3f}")
+
+
 def seeds(device):
     """A batch that runs in chunks."""
     cost = command("model=lorenz63 filter=engsf batch=10000 keep=[]", device)
@@ -119,7 +143,7 @@ def seeds(device):
 
 
 # `metrics` is last: it makes this process large, and a child's peak memory starts at its parent's.
-STUDIES = {study.__name__: study for study in (starts, states, seeds, metrics)}
+STUDIES = {study.__name__: study for study in (starts, states, million, ocean, seeds, metrics)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -54,22 +54,40 @@ def test_the_carry_over_case_sets_only_a_radius(name):
     assert [key for key, value in settings.items() if value != defaults[key].default] == ["radius"]
 
 
-def test_the_page_shows_what_ran_and_finished_rows_are_reused(call, device, monkeypatch):
+@pytest.fixture
+def page(call, device, monkeypatch):
+    """Write the page for two small tables, running only one."""
+    for name in SECTIONS.keys() - {"lorenz96_hard", "carry_over"}:
+        monkeypatch.delitem(SECTIONS, name)
     for name, section in SECTIONS.items():
         rows = [row for row in section.rows if (row.filter, row.members) == ("letkf", 40)]
-        monkeypatch.setitem(SECTIONS, name, section._replace(rows=rows or section.rows[:1]))
+        monkeypatch.setitem(SECTIONS, name, section._replace(rows=rows))
 
-    def page(overrides):
+    def page(overrides, only="lorenz96_hard", folder="kept"):
         toy = f"batch=2 burn_in=0 device={device} compile=false log.figures=false"
-        options = "--only lorenz96_hard --reuse kept --docs docs"
+        options = f"--only {only} --reuse {folder} --docs docs"
         assert call(SCORES["main"], f"{overrides} {toy} {options}") is None
         return Path("docs/scores.md").read_text("utf-8")
 
+    return page
+
+
+def test_a_table_is_run_alone_and_the_others_stay_while_their_settings_do(page):
+    first = page("cycles=2").partition("## carry_over")[0]
+    both = page("cycles=2", only="carry_over", folder="other")
+    assert both.startswith(first)
+    assert "not run" not in both
+    assert page("cycles=2", only="", folder="empty") == both
+    Path("docs/scores.md").write_text(both.replace("radius=6.0", "radius=7.0"), "utf-8")
+    assert page("cycles=2", only="", folder="empty").count("not run") == 1
+
+
+def test_the_page_shows_what_ran_and_finished_rows_are_reused(page):
     text = page("cycles=2")
     (folder,) = map(RunFolder, Path("kept").glob("*/*"))
     rmse = folder.summary()["metrics"]["rmse"]["mean"]
     assert f"{rmse / 1.0 - 1:+.1%}" in text
-    assert text.count("not run") == 4
+    assert text.count("not run") == 1
     assert Path("docs/figures/lorenz96_hard.png").exists()
     command = text.partition("## lorenz96_hard")[2].partition("torch-engsf ")[2].splitlines()[0]
     assert shlex.split(command) == folder.config()["overrides"]

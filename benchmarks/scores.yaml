@@ -1,0 +1,102 @@
+# The tables of docs/scores.md, which scores.py runs and writes.
+#
+# A table has `overrides` for all its rows, text `about` it, and perhaps a `figure` before it and
+# text `after` it. A row has a `filter` and `members`, and perhaps DAPPER's method (`peer`) with
+# its `published` RMSE, a `batch` other than 16, filter `settings`, and other `overrides`.
+introduction: |-
+  Each score is the analysis RMSE after the burn-in, without model noise: the mean over seeds, ± half
+  of its 95% confidence interval. No seed is left out. "Worst" is the largest seed's RMSE over the
+  median, which shows a filter that sometimes loses track. "Spread" is the ensemble's standard
+  deviation over the RMSE, which is near 1 if the error bars are right. Seeds start at 0. Unless a
+  table says otherwise, settings that are not DAPPER's were tuned on seeds from 1000, by the same
+  search for the baselines as for our filters.
+
+  The reference figures are those that [DAPPER](https://github.com/nansencenter/DAPPER) 1.7.1
+  publishes in its model files, to two digits. A negative gap is in our favour. We have no iterative
+  ensemble Kalman smoother (iEnKS); `iterated_engsf` stands beside it as its nearest kin, since both
+  run the model again inside the update.
+
+  `make scores` runs every row and writes this page. `make scores ARGS="--only lorenz96_hard"` runs
+  one table and keeps the others, and `ARGS="--help"` lists the options that choose rows.
+
+tables:
+  lorenz63_standard:
+    overrides: experiment=lorenz63_standard
+    about: >-
+      Lorenz-63, with all three variables observed every 0.25 time units and R = 2I. The rows for
+      DAPPER's own methods have its settings. `sir` also has adaptive inflation, which brings back
+      a run that has lost the truth; that setting was not tuned on separate seeds. The ETKF has 400
+      seeds, because about one run in fifty loses track for a while, which can move a mean of 16 by
+      15%.
+    rows:
+      - {filter: etkf, members: 10, peer: ETKF, published: 0.60, batch: 400}
+      - {filter: enkf, members: 100, peer: EnKF, published: 0.56}
+      - {filter: engsf, members: 100}
+      - {filter: sir, members: 100, peer: particle filter, published: 0.38}
+      - {filter: sir, members: 800, peer: particle filter, published: 0.28}
+      - {filter: iterated_engsf, members: 10, peer: iEnKS, published: 0.31}
+      - {filter: iterated_engsf, members: 20, peer: "iEnKS, N = 10", published: 0.31}
+
+  lorenz96_standard:
+    overrides: experiment=lorenz96_standard
+    about: >-
+      Lorenz-96, with all 40 variables observed every 0.05 time units and R = I. The forecast is
+      nearly Gaussian, so a mixture has nothing to gain. The rows for DAPPER's own methods have its
+      settings, except that the ETKF needs more inflation than DAPPER's 1.013 to keep track in
+      every run.
+    rows:
+      - {filter: enkf, members: 40, peer: EnKF, published: 0.22}
+      - {filter: ensrf, members: 28, peer: serial square root, published: 0.18}
+      - {filter: etkf, members: 24, peer: ETKF, published: 0.18}
+      - {filter: letkf, members: 7, peer: LETKF, published: 0.22}
+      - {filter: letkf, members: 20}
+      - {filter: engsf, members: 100}
+      - {filter: local_engsf, members: 20}
+
+  lorenz96_hard:
+    overrides: experiment=lorenz96_hard
+    about: >-
+      Lorenz-96, with every other of 40 variables observed every 0.4 time units and R = 0.5I. The
+      forecast is far from Gaussian. DAPPER's figures for N = 40 and 100 come from a model step of
+      0.02; ours is 0.05 throughout.
+    figure: Lorenz-96, half observed every 0.4 time units
+    rows:
+      - {filter: enkf, members: 20}
+      - {filter: enkf, members: 40}
+      - {filter: enkf, members: 100}
+      - {filter: letkf, members: 20}
+      - {filter: letkf, members: 40, peer: LETKF, published: 1.0}
+      - {filter: letkf, members: 100, peer: LETKF, published: 0.84}
+      - {filter: letkf, members: 400, peer: LETKF, published: 0.79, batch: 4}
+      - {filter: local_engsf, members: 20}
+      - {filter: local_engsf, members: 40}
+      - {filter: local_engsf, members: 100}
+      - {filter: local_engsf, members: 400, batch: 4}
+      - {filter: iterated_engsf, members: 20}
+      - {filter: iterated_engsf, members: 40, peer: iEnKS, published: 0.52}
+      - {filter: iterated_engsf, members: 100, peer: iEnKS, published: 0.43}
+
+  carry_over:
+    overrides: >-
+      experiment=lorenz96_hard experiment.tuned=null cycles=500 model.dynamics.dim=80
+      model.dynamics.forcing=6 model.observation.operator.step=4
+    about: >-
+      Whether the gains carry over to another size, forcing and network: 80 variables, F = 6, and
+      every fourth variable observed. Our two filters have the library's defaults and a radius; the
+      LETKF also gets adaptive inflation and rotation.
+    rows:
+      - {filter: letkf, members: 40, settings: radius=6 inflation=adaptive rotate=true}
+      - {filter: local_engsf, members: 40, settings: radius=5}
+      - {filter: iterated_engsf, members: 40, settings: radius=10}
+
+  carry_over_strong_forcing:
+    overrides: >-
+      experiment=lorenz96_hard experiment.tuned=null cycles=500 model.dynamics.dim=60
+      model.dynamics.forcing=10 model.observation.operator.step=3 interval=0.2 burn_in=100
+    about: >-
+      The same with 60 variables, F = 10, and every third variable observed every 0.2 time units.
+      With observations 0.4 apart, neither the LETKF nor `local_engsf` keeps track.
+    rows:
+      - {filter: letkf, members: 40, settings: radius=6 inflation=adaptive rotate=true}
+      - {filter: local_engsf, members: 40, settings: radius=7}
+      - {filter: iterated_engsf, members: 40, settings: radius=10}
