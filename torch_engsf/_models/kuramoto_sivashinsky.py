@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
-from torch_engsf._models.equations import Flow
+from torch_engsf._models.dynamics import Flow
 from torch_engsf._models.positions import Positions
 from torch_engsf._models.values import TimeVarying, positive_number, whole_number
 

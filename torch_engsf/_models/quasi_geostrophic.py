@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_engsf._maths.linalg import full_precision
-from torch_engsf._models.equations import Flow
+from torch_engsf._models.dynamics import Flow
 from torch_engsf._models.positions import Positions
 from torch_engsf._models.values import TimeVarying, Value, positive_number, whole_number
 
