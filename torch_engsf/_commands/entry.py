@@ -1,5 +1,6 @@
 """How a command starts, and what it tidies when it ends."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -33,7 +34,7 @@ def launch(task: Callable[[DictConfig], None], config_name: str) -> None:
                 raise
             errors.append(error)  # Hydra would add which job failed, which only a sweep needs
 
-    with plain_errors(), _removing_unused(folders), _quoted_arguments():
+    with plain_errors(), _removing_unused(folders), _quoted_arguments(), _old_objects_frozen():
         command()
         if errors:
             raise errors[0]
@@ -48,6 +49,16 @@ def _quoted_arguments() -> Iterator[None]:
         yield
     finally:
         sys.argv = typed
+
+
+@contextmanager
+def _old_objects_frozen() -> Iterator[None]:
+    """Or every later import has the garbage collector walk through all of torch's objects."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from torch_engsf._errors import InputError
 from torch_engsf._files import Observations, read_observations
 from torch_engsf._filters.base import Filter
 from torch_engsf._loop.inputs import batch_size
-from torch_engsf._models.dynamics.equations import ODE
+from torch_engsf._models.dynamics import ODE
 from torch_engsf._models.state_space import StateSpaceModel, values_per_run
 from torch_engsf._models.stepping import time_tensor
 from torch_engsf._models.values import as_finite_tensor

@@ -50,12 +50,17 @@ def resolve(composed: DictConfig, launch: Any) -> Config:
     config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
     for table in ("tuned", "experiment"):  # the filter has taken what it needs from them
         config.pop(table, None)
-    own = [s.path for s in launch.runtime.config_sources if s.schema == "file"]
-    folders = [Path(launch.runtime.cwd), *(Path(path).resolve() for path in own)]
     return config | {
         "overrides": OmegaConf.to_container(launch.overrides.task),
-        "import_from": [str(folder) for folder in dict.fromkeys(folders) if folder != CONF],
+        "import_from": import_folders(launch),
     }
+
+
+def import_folders(launch: Any) -> list[str]:
+    """Where users' own Python files may lie, given Hydra's own config `launch`."""
+    own = [s.path for s in launch.runtime.config_sources if s.schema == "file"]
+    folders = [Path(launch.runtime.cwd), *(Path(path).resolve() for path in own)]
+    return [str(folder) for folder in dict.fromkeys(folders) if folder != CONF]
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

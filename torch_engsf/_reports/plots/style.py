@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 WIDTH = 7.0  # inches: a journal's full page
@@ -36,7 +37,7 @@ FILTERS = {
 _SETTINGS: dict[Any, Any] = {
     "figure.constrained_layout.use": True,
     "figure.titlesize": 10,
-    "savefig.dpi": 150,
+    "figure.dpi": 150,
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.spines.top": False,
@@ -60,7 +61,7 @@ def house_style() -> AbstractContextManager[None]:
 def as_png(figure: Figure) -> bytes:
     """`figure` as the bytes of a PNG file."""
     file = io.BytesIO()
-    figure.savefig(file, format="png")
+    FigureCanvasAgg(figure).print_png(file)  # type: ignore[no-untyped-call]  # savefig draws twice
     return file.getvalue()
 
 
