@@ -22,9 +22,10 @@ def adaptive_bandwidth(prior: Prior, narrowest: float) -> Tensor:
     n = values.shape[-1]
     if n < 4:  # too few members to have a shape
         return values.new_ones(len(values), 1, 1)
-    variance = values.square().mean(-1, keepdim=True)
-    varies = variance > torch.finfo(values.dtype).tiny ** 0.5
-    standard = values * torch.where(varies, variance, 1.0).rsqrt()
+    largest = values.detach().abs().amax(-1, keepdim=True)
+    varies = largest > torch.finfo(values.dtype).tiny ** 0.5
+    values = values / torch.where(varies, largest, 1.0)  # so that no unit makes a power underflow
+    standard = values * torch.where(varies, values.square().mean(-1, keepdim=True), 1.0).rsqrt()
     # Each squared deviation is divided by its exact variance for a Gaussian sample of n.
     skewness = standard.pow(3).mean(-1, keepdim=True)
     kurtosis = standard.square().square().mean(-1, keepdim=True) - 3 * (n - 1) / (n + 1)

@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torch_engsf._maths.device import may_read
 from torch_engsf._maths.linalg import (
     cholesky,
+    gram_root,
     identity_like,
     matmul,
     safe_sqrt,
@@ -28,6 +30,9 @@ class Gain:
         weights: `w` in `cov(a, z) = Σ w a zᵀ`: a number, `(..., 1, 1)` or `(..., N, 1)`.
     """
 
+    # With Z = √w z (transposed in ensemble space), everything follows from the triangular
+    # `_whitener` W, for which W (ZᵀZ + I) Wᵀ = I, and from the `_basis` Z Wᵀ.
+
     def __init__(self, anomalies: Tensor, predicted: Tensor, weights: Tensor | float = 1.0) -> None:
         members, observations = predicted.shape[-2:]
         self._anomalies, self._predicted = anomalies, predicted
@@ -35,35 +40,38 @@ class Gain:
         self._in_observation_space = observations <= members
         if not self._in_observation_space:
             scaled = self._scale * predicted
-            self._factorise(scaled @ scaled.mT)
-            self._to_members = (self._whitener.mT @ (self._whitener @ scaled)).mT
+            basis = self._factorise(scaled @ scaled.mT)
+            self._basis = self._where_strained(basis, (self._whitener @ scaled).mT)
+            self._reduced = matmul(self._whitener, self._scale * anomalies)
             return
         if isinstance(weights, Tensor) and weights.shape[-2] > 1:
             weighted = weights.mT * predicted.mT
-            gram, self._cross = weighted @ predicted, weighted @ anomalies
+            gram, cross = weighted @ predicted, weighted @ anomalies
         else:  # scaling the small products spares a pass over the members
-            gram, self._cross = (weights * (predicted.mT @ x) for x in (predicted, anomalies))
-        self._factorise(gram)
-        self._transposed = self._whitener.mT @ (self._whitener @ self._cross)
+            gram, cross = (weights * (predicted.mT @ x) for x in (predicted, anomalies))
+        basis = self._factorise(gram)
+        reduced = None if basis is None else basis.mT @ (self._scale * anomalies)
+        self._reduced = self._where_strained(reduced, self._whitener @ cross)
+        self._transposed = self._whitener.mT @ self._reduced
 
     def __call__(self, innovations: Tensor) -> Tensor:
         """`K d` for each row `d`: `(..., q, n)` -> `(..., q, m)`."""
         if self._in_observation_space:
             return matmul(innovations, self._transposed)
-        return matmul(innovations @ self._to_members, self._scale * self._anomalies)
+        return matmul(innovations @ self._basis, self._reduced)
 
     def whiten(self, innovations: Tensor) -> Tensor:
         """Rows `f(d)`, linear in `d`, with `f(d)·f(e) = dᵀS⁻¹e`: `(..., q, n)` -> `(..., q, k)`."""
         if self._in_observation_space:
             return innovations @ self._whitener.mT
-        weights = innovations @ self._to_members
-        return torch.cat([innovations - weights @ (self._scale * self._predicted), weights], dim=-1)
+        explained = innovations @ self._basis
+        return torch.cat([innovations - explained @ self._basis.mT, explained @ self._whitener], -1)
 
     def log_density(self, innovations: Tensor, means: Tensor | None = None) -> Tensor:
         """`log N(d; means or 0, S)` without its power of 2π: `(..., q, n)` -> `(..., q)`."""
         gaps = self.whiten(innovations) - (0 if means is None else self.whiten(means))
-        half_log_det = self._factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-        return -0.5 * gaps.square().sum(-1) - half_log_det
+        log_det = self._whitener.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        return log_det - 0.5 * gaps.square().sum(-1)
 
     def degrees_of_freedom(self) -> Tensor:
         """`tr(I - S⁻¹)`, `(..., 1, 1)`: how many numbers the observations determine."""
@@ -80,36 +88,79 @@ class Gain:
 
     def symmetric_anomalies(self) -> Tensor:
         """The ETKF's posterior anomalies `(I + w z zᵀ)^(-1/2) a`, `(..., N, m)`, for equal `w`."""
-        root = symmetric_root(self._system)
+        factor = self._whitener if self._in_observation_space else self._whitener.mT
+        root = symmetric_root(factor @ factor.mT)
+        root = self._where_strained(None if self._strained is None else gram_root(factor), root)
         if not self._in_observation_space:
-            return matmul(root @ self._whitener.mT, self._whitener @ self._anomalies)
-        # The same matrix is I - w z (S + √S)⁻¹ zᵀ, which needs no N×N root.
-        shifted = cholesky(self._system + root)
-        reduced_gain = solve_upper(shifted.mT, solve_lower(shifted, self._cross))
-        return self._anomalies - matmul(self._predicted, reduced_gain)
+            return matmul(root, self._anomalies)
+        # The same matrix is I - Z Wᵀ (I + √(W Wᵀ))⁻¹ W Zᵀ, which needs no N×N root.
+        shifted = cholesky(root + identity_like(root))
+        return self._less(solve_upper(shifted.mT, solve_lower(shifted, self._reduced)))
 
     def serial_anomalies(self) -> Tensor:
         """The anomalies `(..., N, m)` after taking `n ≤ N` observations one at a time.
 
         Andrews' (1968) triangular square root equals that loop, and needs one solve.
         """
-        shifted = self._factor + identity_like(self._factor)
-        reduced_gain = solve_upper(shifted.mT, self._whitener @ self._cross)
-        return self._anomalies - matmul(self._predicted, reduced_gain)
+        shifted = self._whitener + identity_like(self._whitener)
+        return self._less(solve_upper(shifted.mT, self._reduced))
 
-    def _factorise(self, gram: Tensor) -> None:
-        identity = identity_like(gram)
-        # When the spread dwarfs the noise, rounding alone can make a singular `gram` indefinite.
-        rounding = gram.shape[-1] * torch.finfo(gram.dtype).eps
-        self._system = gram + identity * (1 + rounding * gram)
-        self._factor = cholesky(self._system)
+    def _less(self, reduced: Tensor) -> Tensor:
+        return self._anomalies - matmul(self._predicted, self._whitener.mT @ reduced)
+
+    def _factorise(self, gram: Tensor) -> Tensor | None:
+        """Find the whitener; return the basis too, if any matrix is too large to be trusted."""
+        self._strained, identity = _strained(gram), identity_like(gram)
+        if self._strained is not None:
+            gram = torch.where(self._strained, 0.0, gram)
         # One triangular solve, then products: batched solves cost several times as much.
-        self._whitener = solve_lower(self._factor, identity.expand_as(gram))
+        self._whitener = solve_lower(cholesky(gram + identity), identity.expand_as(gram))
+        if self._strained is None:
+            return None
+        scaled = torch.where(self._strained, self._scale * self._predicted, 0.0)
+        basis, whitener = _orthonormalised(scaled if self._in_observation_space else scaled.mT)
+        self._whitener = torch.where(self._strained, whitener, self._whitener)
+        return basis
+
+    def _where_strained(self, careful: Tensor | None, quick: Tensor) -> Tensor:
+        if careful is None or self._strained is None:
+            return quick
+        return torch.where(self._strained, careful, quick)
 
     def _posterior_rows(self, residuals: Tensor | None) -> list[Tensor]:
         """Sums of squares, as in Joseph's form, so that nothing cancels."""
         if not self._in_observation_space:
-            return [matmul(self._whitener, self._scale * self._anomalies)]
+            return [self._reduced]
         if residuals is None:
             residuals = self._anomalies - self(self._predicted)
         return [self._scale * residuals, self._transposed]
+
+
+def strain_limit(dtype: torch.dtype) -> float:
+    """The trace of `cov(z)` beyond which its rounding errors would show beside `I`."""
+    return 3 / math.sqrt(torch.finfo(dtype).eps)
+
+
+def _strained(gram: Tensor) -> Tensor | None:
+    """Which of `gram` `(..., k, k)` pass the limit, `(..., 1, 1)`; None if none is known to."""
+    if not may_read(gram):
+        return None
+    trace = gram.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+    strained = (trace > strain_limit(gram.dtype)) & (trace < torch.inf)
+    return strained if strained.any() else None
+
+
+def _orthonormalised(tall: Tensor) -> tuple[Tensor, Tensor]:
+    """`Z Wᵀ` and `W` for `Z` = `tall` `(..., rows, k)`, with errors of `ε‖Z‖`, not `ε‖Z‖²`.
+
+    They are the blocks of `Q` in the QR factorisation of `Z` stacked on `I`. It is found by
+    shifted Cholesky passes (Fukaya et al. 2020), which keep the triangle and the derivatives.
+    """
+    rows, size = tall.shape[-2:]
+    identity = identity_like(tall[..., :size, :])
+    stacked = torch.cat([tall.mT, identity.expand(*tall.shape[:-2], -1, -1)], dim=-1)
+    shift = size * (4 + math.sqrt(rows) / 4) * torch.finfo(tall.dtype).eps
+    for share in (shift, shift, shift, 0.0):
+        gram = stacked @ stacked.mT
+        stacked = solve_lower(cholesky(gram * (1 + share * identity)), stacked)
+    return stacked[..., :rows].mT, stacked[..., rows:]

@@ -1,12 +1,15 @@
 """Square roots and factors that stay finite, in value and gradient, on singular input."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from torch_engsf._errors import InputError
+from torch_engsf._maths.device import full_precision as full_precision
+
+MATRICES_AT_ONCE = 2**14  # cuSOLVER is reported to fail on batches above about 32,000
 
 
 def safe_sqrt(x: Tensor) -> Tensor:
@@ -52,7 +55,14 @@ def symmetric_root(matrix: Tensor, tolerance: float = 0.0) -> Tensor:
     Eigenvalues below `tolerance` times the largest count as zero.
     """
     matrix, finite = _finite_or_zero(matrix)
-    root: Tensor = _SymmetricRoot.apply(matrix, tolerance)  # type: ignore[no-untyped-call]
+    root: Tensor = _SymmetricRoot.apply(matrix, tolerance, None)  # type: ignore[no-untyped-call]
+    return torch.where(finite, root, torch.nan)
+
+
+def gram_root(factor: Tensor) -> Tensor:
+    """`symmetric_root(F Fᵀ)` for `F` `(..., k, k)`, to the precision of `F`, not of its square."""
+    factor, finite = _finite_or_zero(factor)
+    root: Tensor = _SymmetricRoot.apply(factor @ factor.mT, 0.0, factor.detach())  # type: ignore[no-untyped-call]
     return torch.where(finite, root, torch.nan)
 
 
@@ -67,33 +77,38 @@ def covariance_root(covariance: Tensor, eps: float | None = None) -> Tensor:
     return scale * symmetric_root(covariance / divisor / divisor.mT, tolerance)
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Suspend autocast, which would run the filter's own products in 16 bits."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
-
-
 def _finite_or_zero(matrix: Tensor) -> tuple[Tensor, Tensor]:
     # LAPACK may raise or crash on non-finite input, and take the whole batch with it.
     finite = matrix.sum(dim=(-2, -1), keepdim=True).isfinite()
     return torch.where(finite, matrix, 0.0), finite
 
 
+def _in_pieces(decompose: Callable[[Tensor], Any], matrices: Tensor) -> list[Tensor]:
+    """What `decompose` returns for `(..., k, k)`, from calls on batches of a safe size."""
+    batch = matrices.shape[:-2]
+    if batch.numel() <= MATRICES_AT_ONCE:
+        return list(decompose(matrices))
+    pieces = [decompose(piece) for piece in matrices.flatten(0, -3).split(MATRICES_AT_ONCE)]
+    return [torch.cat(parts).unflatten(0, batch) for parts in zip(*pieces, strict=True)]
+
+
 class _SymmetricRoot(torch.autograd.Function):
     """`eigh`'s own gradient divides by gaps between eigenvalues; the root's needs only sums."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, tolerance: float) -> Tensor:
-        values, vectors = torch.linalg.eigh(matrix)
-        roots = torch.where(values > tolerance * values[..., -1:], values, 0.0).sqrt()
+    def forward(ctx: Any, matrix: Tensor, tolerance: float, factor: Tensor | None) -> Tensor:
+        if factor is None:
+            values, vectors = _in_pieces(torch.linalg.eigh, matrix)
+            roots = torch.where(values > tolerance * values[..., -1:], values, 0.0).sqrt()
+        else:
+            vectors, roots, _ = _in_pieces(torch.linalg.svd, factor)
         with full_precision(matrix.device):
             root: Tensor = (vectors * roots.unsqueeze(-2)) @ vectors.mT
         ctx.save_for_backward(roots, vectors, root)
         return root
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         roots, vectors, root = ctx.saved_tensors
         sums = roots.unsqueeze(-1) + roots.unsqueeze(-2)
         with full_precision(gradient.device):
@@ -101,7 +116,7 @@ class _SymmetricRoot(torch.autograd.Function):
             result = vectors @ torch.where(sums > 0, rotated / sums, 0.0) @ vectors.mT
         if torch.is_grad_enabled():
             result = _NoSecondDerivative.apply(result, root)  # type: ignore[no-untyped-call]
-        return result, None
+        return result, None, None
 
 
 class _NoSecondDerivative(torch.autograd.Function):
@@ -114,6 +129,6 @@ class _NoSecondDerivative(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> NoReturn:
         raise InputError(
-            "A matrix square root has no second derivative here. Use EnKF, EnSRF or LocalEnGSF, "
-            "with the model noise and the prior given as variances."
+            "A matrix square root has no second derivative here. Use EnKF or EnSRF, with the "
+            "model noise and the prior given as variances."
         )
