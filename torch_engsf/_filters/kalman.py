@@ -8,14 +8,15 @@ from torch_engsf._filters.base import Evidence, Filter, Forecast, Posterior, Pri
 from torch_engsf._filters.etkf import transform
 from torch_engsf._filters.state import State
 from torch_engsf._maths.ensemble import centred, exact_ensemble
+from torch_engsf._maths.factors import with_covariance_added
 from torch_engsf._maths.linalg import covariance_root, full_precision
-from torch_engsf._models.dynamics import Linear
+from torch_engsf._models.dynamics import Linear, LinearODE
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval
 
 
 class Kalman(Filter):
-    """Exact for `Linear` dynamics that are observed through indices or matrices.
+    """Exact for `Linear` or `LinearODE` dynamics that are observed through indices or matrices.
 
     It is a square-root filter on `2m` points that have exactly the right mean and covariance, so
     `members` and `seed` make no difference, and `state.covariance` is the filter's.
@@ -28,9 +29,9 @@ class Kalman(Filter):
         super().__init__()
 
     def check(self, model: StateSpaceModel) -> None:
-        observation = model.observation
+        observation, is_linear = model.observation, isinstance(model.dynamics, Linear | LinearODE)
         for obstacle, is_present in (
-            (f"{type(model.dynamics).__name__} dynamics", not isinstance(model.dynamics, Linear)),
+            (f"{type(model.dynamics).__name__} dynamics", not is_linear),
             ("a function as its observation operator", observation.function is not None),
             ("angles", observation.period is not None),
             ("bounds", model.is_bounded),
@@ -38,37 +39,38 @@ class Kalman(Filter):
             if is_present:
                 raise InputError(
                     f"The Kalman filter is exact only for linear models, and this one has "
-                    f"{obstacle}. Use Linear dynamics with indices, a matrix or a Schedule of "
-                    "matrices, or choose an ensemble filter."
+                    f"{obstacle}. Use Linear or LinearODE with indices, a matrix or a Schedule "
+                    "of matrices, or choose an ensemble filter."
                 )
 
     def start(
         self, model: StateSpaceModel, key: Tensor, members: int, time: Tensor, dtype: torch.dtype
     ) -> Tensor:
-        origin = key.new_zeros(len(key), 1, model.prior.dim, dtype=dtype)
+        origin = time.new_zeros(len(key), 1, model.prior.dim)
         with full_precision(key.device):
             root = covariance_root(model.prior.cov.matrix(time, origin))
-        return exact_ensemble(origin + model.prior.centre(time, origin), root)
+        return exact_ensemble(origin + model.prior.centre(time, origin), root).to(dtype)
 
     def forecast(
         self, state: State, interval: Interval, evidence: Evidence | None, track: bool
     ) -> Forecast:
         dynamics, dim = interval.model.dynamics, state.ensemble.shape[-1]
-        points = torch.cat([state.ensemble, state.past], dim=-1)
+        points = torch.cat([state.ensemble, state.past], dim=-1).to(interval.length.dtype)
         lagged = (0, state.past.shape[-1]) * 2
-        means = [state.ensemble[:, :0]]
+        means = [points[:, :0, :dim]]
         with full_precision(points.device):
             for time in interval.times:
                 moved = dynamics(points[..., :dim], time, interval.length)
                 points = torch.cat([moved, points[..., dim:]], dim=-1)
-                noise = torch.nn.functional.pad(dynamics.noise.matrix(time, moved), lagged)
-                anomalies = centred(points)
-                covariance = anomalies.mT @ anomalies / (points.shape[-2] - 1) + noise
-                points = exact_ensemble(points.mean(-2, keepdim=True), covariance_root(covariance))
+                noise = dynamics.noise_covariance(time, interval.length, moved)
+                factor = with_covariance_added(
+                    centred(points) / (points.shape[-2] - 1) ** 0.5,
+                    torch.nn.functional.pad(noise, lagged),
+                )
+                points = exact_ensemble(points.mean(-2, keepdim=True), factor.mT)
                 means.append(moved.mean(-2, keepdim=True))
-        return Forecast(
-            points[..., :dim], points[..., dim:], torch.cat(means, 1) if track else None
-        )
+        points, path = (x.to(state.ensemble) for x in (points, torch.cat(means, dim=1)))
+        return Forecast(points[..., :dim], points[..., dim:], path if track else None)
 
     def update(self, prior: Prior) -> Posterior:
         return Posterior(transform(prior.anomalies, prior.predicted, prior.innovation))

@@ -1,7 +1,8 @@
 """What a filter carries from one cycle to the next."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,13 +16,17 @@ from torch_engsf._maths.ensemble import (
     weighted_mean,
 )
 from torch_engsf._maths.linalg import full_precision, safe_sqrt
+from torch_engsf._maths.random import split
 from torch_engsf._models.values import (
     TensorLike,
-    as_finite_tensor,
     as_tensor,
+    loses_digits,
     read_time,
     whole_number,
 )
+
+_MEMBERS_HASHED = 32
+_LEVELS = 31.4  # told apart within one spread; no round number, which tidy members would tie on
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +65,12 @@ class State:
 
     @classmethod
     def from_ensemble(cls, ensemble: TensorLike, *, time: float = 0.0, seed: int = 0) -> Self:
-        """Start from your own equally weighted members, `(N, m)` or `(batch, N, m)`."""
-        members = as_finite_tensor(ensemble, "The ensemble")
+        """Start from your own equally weighted members, `(N, m)` or `(batch, N, m)`.
+
+        The filter's draws depend on the members as well as on `seed`, so a state that is rebuilt
+        in each cycle gets new ones. A member that holds NaN or infinity counts as failed.
+        """
+        members = as_tensor(ensemble, "The ensemble")
         if members.ndim not in (2, 3) or members.shape[-2] < 2 or members.numel() == 0:
             raise InputError(
                 f"The ensemble has shape {tuple(members.shape)}; give (N, m) or (batch, N, m) "
@@ -69,8 +78,11 @@ class State:
             )
         members = members.reshape(-1, *members.shape[-2:])
         members = members.to(torch.promote_types(members.dtype, torch.float32))
+        if not members.is_meta and (members.isfinite().all(-1).sum(-1) < 2).any():
+            raise InputError("The ensemble holds NaN or infinity; give at least 2 finite members.")
         seeds = run_seeds(seed, len(members), members.device)
-        return cls._fresh(members, seeds, read_time(time, "time"))
+        state = cls._fresh(members, seeds, read_time(time, "time"))
+        return replace(state, salt=_fingerprint(members.detach()))
 
     @classmethod
     def _fresh(cls, ensemble: Tensor, seeds: Tensor, time: float) -> Self:
@@ -107,23 +119,37 @@ class State:
             return (unbiased_weights(self.log_weights.exp()) * anomalies).mT @ anomalies
 
     def with_ensemble(self, ensemble: TensorLike, time: float | None = None) -> Self:
-        """This state with its members moved on by a model of your own, to `time` if given."""
-        members = as_tensor(ensemble, "The ensemble").to(self.ensemble)
+        """This state with its members moved on by a model of your own, to `time` if given.
+
+        A member that holds NaN or infinity counts as failed.
+        """
+        members = as_tensor(ensemble, "The ensemble")
         if (1,) * (3 - members.ndim) + members.shape != self.ensemble.shape:
             raise InputError(
                 f"The new ensemble has shape {tuple(members.shape)}; give "
                 f"{tuple(self.ensemble.shape)}, with the members in the same order."
             )
-        members = members_adjacent(members.reshape(self.ensemble.shape))
+        members = members.reshape(self.ensemble.shape)
+        spread = members.detach().std(-2, keepdim=True)
+        state = self._widened() if loses_digits(members, self.ensemble, spread) else self
+        members = members_adjacent(members.to(state.ensemble))
         time = self.time if time is None else read_time(time, "time")
-        return replace(self, ensemble=members, time=time, held=None, held_times=())
+        return replace(state, ensemble=members, time=time, held=None, held_times=())
 
     def detach(self) -> Self:
         """This state cut from its gradient's history, to train a long series window by window."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return type(self)(
-            **{name: v.detach() if isinstance(v, Tensor) else v for name, v in values.items()}  # type: ignore[arg-type]
-        )
+        return self._with_floats(Tensor.detach)
+
+    def _widened(self) -> Self:
+        return self._with_floats(Tensor.double)
+
+    def _with_floats(self, change: Callable[[Tensor], Tensor]) -> Self:
+        changed: dict[str, Any] = {
+            name: change(value)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor) and value.is_floating_point()
+        }
+        return replace(self, **changed)
 
 
 def run_seeds(seed: int, batch: int, device: torch.device) -> Tensor:
@@ -131,3 +157,13 @@ def run_seeds(seed: int, batch: int, device: torch.device) -> Tensor:
     if whole_number(seed, "seed", least=0) >= 2**62:
         raise InputError(f"seed is {seed}; give one below 2**62.")
     return int(seed) + torch.arange(batch, device=device)
+
+
+def _fingerprint(members: Tensor) -> Tensor:
+    """A hash `(batch,)` of the members, blind to units, variables' order and rounding."""
+    members = torch.where(members.isfinite().all(-1, keepdim=True), members, torch.nan)
+    offsets = members - members.nanmedian(-2, keepdim=True).values
+    distances = (offsets - offsets.nanmean(-2, keepdim=True)).abs()
+    scaled = (distances / distances.nanmean(-2, keepdim=True))[:, :_MEMBERS_HASHED].nansum(-1)
+    place = torch.arange(scaled.shape[1], device=members.device)
+    return split((scaled * _LEVELS).round().long() * _MEMBERS_HASHED + place, 1)[0].sum(-1)

@@ -1,9 +1,8 @@
 """Filter a whole series."""
 
 from collections.abc import Collection
-
-import torch
-from torch import Tensor
+from dataclasses import replace
+from typing import Literal
 
 from torch_engsf._compile import Compiler
 from torch_engsf._errors import InputError
@@ -11,14 +10,21 @@ from torch_engsf._filters.base import Filter
 from torch_engsf._filters.settings import switch
 from torch_engsf._filters.state import State
 from torch_engsf._loop import inputs
-from torch_engsf._loop.cycle import Cycle
 from torch_engsf._loop.health import warn_of_blow_ups, warn_of_collapse
-from torch_engsf._loop.history import Recorder
+from torch_engsf._loop.history import Recorder, read_keep
+from torch_engsf._loop.probes import is_trial_due, refuse_own_noise, warn_of_unstable_steps
 from torch_engsf._loop.result import Result
-from torch_engsf._loop.scan import Record, scan
+from torch_engsf._loop.series.lengths import (
+    lengths_from,
+    read_lengths,
+    run_to_lengths,
+    without_padding,
+)
+from torch_engsf._loop.series.segment import Options, Segment, run_cycles
+from torch_engsf._loop.series.smoothing import NEEDED, smooth_series
 from torch_engsf._loop.steps import DEFAULT_MEMBERS, draw_state, with_lag
 from torch_engsf._models.state_space import StateSpaceModel
-from torch_engsf._models.values import TensorLike, whole_number
+from torch_engsf._models.values import TensorLike, as_tensor, whole_number
 
 
 def assimilate(
@@ -34,7 +40,8 @@ def assimilate(
     state: State | None = None,
     truth: TensorLike | None = None,
     keep: Collection[str] = ("mean", "std"),
-    lag: int | None = None,
+    lag: int | Literal["all"] | None = None,
+    lengths: TensorLike | None = None,
     compile: bool = False,
     checkpoint_every: int | None = None,
 ) -> Result:
@@ -55,8 +62,11 @@ def assimilate(
         truth: `(T, m)` or `(batch, T, m)`, to score against.
         keep: the series to keep in `Result.history`: `mean`, `std`, `forecast_mean`,
             `forecast_std`, `quantiles` (2.5, 25, 50, 75 and 97.5%), `innovation`,
-            `innovation_std`, `ensemble`, `log_weights`, and `path`, the mean at every model step.
-        lag: also smooth: estimate each time from the observations up to `lag` cycles later.
+            `innovation_std`, `ensemble`, `log_weights`, `path` (the mean at every model step), and
+            with a lag `past` (the members of the time before, as each analysis leaves them).
+        lag: also smooth: estimate each time from the observations up to `lag` cycles later, or
+            with `"all"` from every observation of this call.
+        lengths: `(batch,)`, how many of `times` each run has. After those it stands still.
         compile: run model steps and analyses through `torch.compile`.
         checkpoint_every: for gradients, store one state in this many cycles and recompute the
             rest in the backward pass, with the same noise.
@@ -66,14 +76,16 @@ def assimilate(
     if state is not None:
         _check_continuation(model, filter, state, members)
     start = inputs.read_time(start, "start") if state is None else state.time
-    times = inputs.read_times(times, start, model.dynamics.dt)
+    given, times = times, inputs.read_times(times, start, model.dynamics.dt)
     y = inputs.read_series(y, "y", len(times))
     truth = None if truth is None else inputs.read_series(truth, "truth", len(times))
+    lengths = None if lengths is None else read_lengths(lengths, len(times))
     batch = inputs.batch_size(
         batch,
         [model, filter],
         y=inputs.runs_of(y),
         truth=inputs.runs_of(truth),
+        lengths=inputs.runs_of(lengths),
         state=None if state is None else len(state.seeds),
     )
     if state is None:
@@ -82,29 +94,55 @@ def assimilate(
             model, filter, size, batch, seed, start, inputs.working_template(model, y)
         )
     elif state.cycle > 0 and times[0] == start:
-        raise InputError(f"The state has already reached time {start:.10g}; give only later times.")
-    lag = state.past.shape[-1] // model.prior.dim if lag is None else whole_number(lag, "lag", 0)
+        raise InputError(f"The state has already reached time {start:.15g}; give only later times.")
+    else:
+        state = inputs.wide_enough(model, state, y)
+    keep, is_whole = read_keep(keep), isinstance(lag, str) and lag == "all"
+    has_lengths = lengths is not None or state.stopped is not None
+    options = Options(
+        keep=keep.union(NEEDED if is_whole else (), ("mean", "std") if has_lengths else ()),
+        lag=1 if is_whole else _read_lag(lag, state),
+        compiler=Compiler(switch(compile, "compile")),
+        checkpoint_every=checkpoint_every,
+    )
     if checkpoint_every is not None:
         whole_number(checkpoint_every, "checkpoint_every", least=1)
-    inputs.check_forecasts(model, state, times)
-    inputs.check_observations(model, state, times, y)
+
+    y = y.to(state.ensemble).expand(batch, -1, -1)
     truth = None if truth is None else truth.to(state.ensemble).expand(batch, -1, -1)
-    recorder = Recorder(filter, state, keep, truth, lag)
+    segment, lengths = Segment(times, y, truth), lengths_from(state, lengths, y)
+    segment = segment if lengths is None else without_padding(segment, lengths)
+    step = inputs.check_forecasts(model, state, times)
+    inputs.check_observations(model, state, times, segment.y)
+    recorder = Recorder(filter, state, options.keep, segment.truth, options.lag)
     recorder.check(state, y.shape[1:])
+    if state.steps == 0:
+        refuse_own_noise(model, filter, state, step)
 
-    state = with_lag(filter, state, lag)
-    cycle = Cycle(model, filter, state, Compiler(switch(compile, "compile")), recorder.keep)
-    observations, moments = _by_time(y, state).unbind(), times.tolist()
+    state = with_lag(filter, state, options.lag)
+    if lengths is None:
+        last, record = run_cycles(model, filter, state, segment, options)
+    else:
+        last, record = run_to_lengths(model, filter, state, segment, options, lengths)
+    history = recorder.history(record, last, lengths)
+    if is_whole:
+        history |= smooth_series(model, filter, history, lengths)
+    history = {name: v for name, v in history.items() if name not in options.keep - keep}
 
-    def recorded_cycle(state: State, index: int) -> tuple[State, Record]:
-        state, report = cycle(state, moments[index], observations[index])
-        return state, recorder.report(state, report)
-
-    last, record = scan(recorded_cycle, state, len(times), recorder, checkpoint_every)
-    result = Result(times, last, recorder.history(record, last))
+    if is_trial_due(state, last):  # noise that depends on the state may have been 0 at first
+        refuse_own_noise(model, filter, replace(last, time=last.time - step), step)
     warn_of_blow_ups(last, since=state)
-    warn_of_collapse(filter, last, result.ess)
-    return result
+    if not warn_of_unstable_steps(model, state, last, step):
+        warn_of_collapse(filter, last, history["ess"])
+    return Result(as_tensor(given, "times").detach().cpu().double(), last, history)
+
+
+def _read_lag(lag: object, state: State) -> int:
+    if lag is None:
+        return state.past.shape[-1] // state.ensemble.shape[-1]
+    if isinstance(lag, str):
+        raise InputError(f"lag is {lag!r}; give a number of cycles, or 'all'.")
+    return whole_number(lag, "lag", least=0)
 
 
 def _check_continuation(
@@ -114,9 +152,3 @@ def _check_continuation(
     size = state.ensemble.shape[-2]
     if members not in (None, size) and not filter.is_exact:
         raise InputError(f"members is {members} but the state has {size}; leave members out.")
-
-
-def _by_time(series: Tensor, state: State) -> Tensor:
-    """`(T, batch, n)`. Unlike the input's, a slice's strides do not depend on T: no recompiling."""
-    series = series.to(state.ensemble).expand(len(state.seeds), -1, -1)
-    return series.transpose(0, 1).clone(memory_format=torch.contiguous_format)

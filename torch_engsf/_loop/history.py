@@ -25,6 +25,16 @@ _SCORED_AT_ONCE = 2**18  # numbers: small ensembles wait for more, as each call 
 _LONGEST_WAIT = 32  # cycles
 
 
+def read_keep(keep: Collection[str]) -> frozenset[str]:
+    """The names of the large series to keep."""
+    if not isinstance(keep, Collection):
+        raise InputError(f"keep is {keep!r}; give names such as ('mean', 'std'), or ().")
+    names = frozenset([keep] if isinstance(keep, str) else keep)
+    if unknown := names - KEEPABLE.keys():
+        raise InputError(f"keep names {sorted(unknown)}; choose from {', '.join(KEEPABLE)}.")
+    return names
+
+
 class Recorder(Digest):
     """Turns the reports of a run's cycles into its `Result.history`.
 
@@ -41,20 +51,16 @@ class Recorder(Digest):
     def __init__(
         self, filter: Filter, state: State, keep: Collection[str], truth: Tensor | None, lag: int
     ) -> None:
-        if not isinstance(keep, Collection):
-            raise InputError(f"keep is {keep!r}; give names such as ('mean', 'std'), or ().")
-        self.keep = {keep} if isinstance(keep, str) else set(keep)
+        self.keep = set(keep)
         self._filter, self._truth, self._lag = filter, truth, lag
         self._needs_members = truth is not None or bool(
-            self.keep & {"quantiles", "ensemble", "log_weights"}
+            self.keep & {"quantiles", "ensemble", "past", "log_weights"}
         )
         waiting = _SCORED_AT_ONCE // state.ensemble.numel() if self._needs_members else math.inf
         self.every = max(1, int(min(waiting, _LONGEST_WAIT)))
 
     def check(self, state: State, observations: torch.Size) -> None:
         """Refuse a history that cannot be kept for `observations` of shape `(T, n)`."""
-        if unknown := self.keep - KEEPABLE.keys():
-            raise InputError(f"keep names {sorted(unknown)}; choose from {', '.join(KEEPABLE)}.")
         batch, members, dim = state.ensemble.shape
         if self._truth is not None and (
             self._truth.shape[-1] != dim or (not self._truth.is_meta and self._truth.isnan().any())
@@ -82,6 +88,8 @@ class Recorder(Digest):
         if not self._needs_members:
             return report
         members = {"ensemble": state.ensemble.mT, "log_weights": state.log_weights}
+        if self._lag and "past" in self.keep:
+            members["past"] = state.past[..., : state.ensemble.shape[-1]]
         return report | {name: values.unsqueeze(1) for name, values in members.items()}
 
     def condense(self, record: Record, cycles: range) -> Record:
@@ -93,15 +101,14 @@ class Recorder(Digest):
             record |= self._scores(record, self._truth[:, cycles.start : cycles.stop])
         return {name: v for name, v in record.items() if name in self.keep or name not in KEEPABLE}
 
-    def history(self, record: Record, last: State) -> Record:
-        """The joined `record` in its final form."""
+    def history(self, record: Record, last: State, lengths: Tensor | None = None) -> Record:
+        """The joined `record` in its final form, for runs of `lengths` `(batch,)`."""
         if "rank_histogram" in record:
             record["rank_histogram"] = record["rank_histogram"].squeeze(1)
         if self._lag:
             mean, std = smoothed_tail(last)
             for name, tail in (("mean", mean), ("std", std)):
-                series = torch.cat([record[f"lagged_{name}"], tail], dim=1)
-                record[f"smoothed_{name}"] = series[:, self._lag :]
+                record[f"smoothed_{name}"] = unlagged(record[f"lagged_{name}"], tail, lengths)
         return record
 
     def _marginals(self, record: Record) -> EmpiricalMarginals | GaussianMarginals:
@@ -122,6 +129,18 @@ class Recorder(Digest):
             "crps": crps.mean(-1),
             "rank_histogram": counts.unsqueeze(1),
         }
+
+
+def unlagged(lagged: Tensor, tail: Tensor, lengths: Tensor | None = None) -> Tensor:
+    """Each time's estimate `(batch, T, m)`, from those given `lag` cycles later and a `tail`."""
+    count, lag = lagged.shape[1], tail.shape[1]
+    series = torch.cat([lagged, tail], dim=1)
+    if lengths is None:
+        return series[:, lag:]
+    due = torch.arange(lag, count + lag)
+    overdue = due - lengths.cpu().unsqueeze(1)
+    index = torch.where(overdue < 0, due, count + overdue.clamp_max(lag - 1)).to(series.device)
+    return series.take_along_dim(index.unsqueeze(-1), dim=1)
 
 
 def smoothed_tail(state: State) -> tuple[Tensor, Tensor]:

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch_engsf._errors import InputError
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.state import State
+from torch_engsf._models.covariance import is_dense
 from torch_engsf._models.state_space import StateSpaceModel, values_per_run
 from torch_engsf._models.stepping import time_tensor
-from torch_engsf._models.values import TensorLike, as_tensor, whole_number
+from torch_engsf._models.values import TensorLike, as_tensor, loses_digits, whole_number
 from torch_engsf._models.values import read_time as read_time
 from torch_engsf._models.values import read_times as read_times
 
@@ -72,6 +73,19 @@ def working_template(model: StateSpaceModel, data: Tensor | None = None) -> Tens
     dtype = torch.promote_types(torch.promote_types(template.dtype, data.dtype), torch.float32)
     device = template.device if data.device.type == "cpu" else data.device
     return torch.empty(0, dtype=dtype, device=device)
+
+
+def wide_enough(model: StateSpaceModel, state: State, y: Tensor) -> State:
+    """`state`, in the dtype of `y` `(..., n)` if its own would round `y` by part of its noise."""
+    if y.dtype.itemsize <= state.ensemble.dtype.itemsize or state.ensemble.is_meta:
+        return state
+    with torch.no_grad():
+        noise = model.observation.noise(
+            time_tensor(state.time, state.ensemble.device), state.ensemble
+        )
+    variance = noise.diagonal(dim1=-2, dim2=-1) if is_dense(noise) else noise
+    variance = variance if variance.shape == y.shape[-1:] else variance.min()
+    return state._widened() if loses_digits(y, state.ensemble, variance.sqrt()) else state
 
 
 def check_forecasts(model: StateSpaceModel, state: State, times: Tensor) -> float:

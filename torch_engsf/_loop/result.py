@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_engsf._errors import InputError
@@ -22,6 +23,7 @@ KEEPABLE = {
     "innovation": ("time", "observation"),
     "innovation_std": ("time", "observation"),
     "ensemble": ("time", "member", "variable"),
+    "past": ("time", "member", "variable"),
     "log_weights": ("time", "member"),
     "path": ("step", "variable"),
 }
@@ -96,3 +98,6 @@ class Result:
         if name not in self.history:
             raise InputError(f"{name!r} was not kept; name it in assimilate(..., keep=...).")
         return self.history[name]
+
+
+torch.serialization.add_safe_globals([Analysis, Result, State])  # for a plain `torch.load`

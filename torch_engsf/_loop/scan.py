@@ -48,8 +48,8 @@ def scan(
             for index in cycles:
                 state, report = cycle(state, index)
                 reports.append(report)
-            kept.append(digest.condense(_join(reports), cycles))
-        return state, _join(kept, digest.summed)
+            kept.append(digest.condense(join(reports), cycles))
+        return state, join(kept, digest.summed)
 
     records = []
     for block in _pieces(range(count), checkpoint_every or _BLOCK):
@@ -59,14 +59,15 @@ def scan(
         else:
             state, record = run_block(state, block)
         records.append(record)
-    return state, _join(records, digest.summed)
+    return state, join(records, digest.summed)
 
 
 def _pieces(cycles: range, size: int) -> list[range]:
     return [cycles[first : first + size] for first in range(0, len(cycles), size)]
 
 
-def _join(records: Sequence[Record], summed: Collection[str] = ()) -> Record:
+def join(records: Sequence[Record], summed: Collection[str] = ()) -> Record:
+    """Successive `records` as one, with those named in `summed` added up."""
     if len(records) == 1:
         return records[0]
     joined = {name: torch.cat([r[name] for r in records], dim=1) for name in records[0]}

@@ -11,6 +11,7 @@ from torch_engsf._errors import BlowUpWarning, InputError
 from torch_engsf._filters.state import State, run_seeds
 from torch_engsf._loop import inputs
 from torch_engsf._loop.memory import require_memory
+from torch_engsf._loop.probes import warn_of_unstable_steps
 from torch_engsf._loop.scan import Digest, Record, scan
 from torch_engsf._maths.random import Lookahead, Stream, normal, split, stream_key, stream_keys
 from torch_engsf._models.state_space import StateSpaceModel
@@ -46,7 +47,7 @@ def simulate(
         raise InputError(f"model is a {type(model).__name__}; give a StateSpaceModel.")
     state = true_state(model, batch, seed, inputs.read_time(start, "start"), initial)
     times = inputs.read_times(times, state.time, model.dynamics.dt)
-    _, record = simulate_from(model, state, times)
+    last, record = simulate_from(model, state, times)
     truth, y = record["truth"], record["y"]
     if not truth.is_meta and (broken := ~(truth.sum((1, 2)) + y.sum((1, 2))).isfinite()).any():
         warnings.warn(
@@ -55,6 +56,8 @@ def simulate(
             BlowUpWarning,
             stacklevel=2,
         )
+    else:
+        warn_of_unstable_steps(model, state, last, inputs.check_forecasts(model, state, times))
     return truth, y
 
 

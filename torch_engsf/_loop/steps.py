@@ -13,9 +13,11 @@ from torch_engsf._loop import inputs
 from torch_engsf._loop.cycle import Cycle
 from torch_engsf._loop.health import warn_of_blow_ups, warn_of_collapse
 from torch_engsf._loop.memory import bytes_per_run, require_memory
+from torch_engsf._loop.probes import warn_of_unstable_steps
 from torch_engsf._loop.result import Analysis
-from torch_engsf._maths.ensemble import equal_log_weights, exact_ensemble, members_adjacent
-from torch_engsf._maths.linalg import covariance_root, full_precision
+from torch_engsf._maths.ensemble import centred, equal_log_weights, exact_ensemble, members_adjacent
+from torch_engsf._maths.factors import compressed
+from torch_engsf._maths.linalg import full_precision
 from torch_engsf._maths.mixture import GaussianMixture
 from torch_engsf._maths.random import Stream, stream_key
 from torch_engsf._models.dynamics import Linear
@@ -37,22 +39,28 @@ def initial_state(
     seed: int = 0,
     start: float = 0.0,
 ) -> State:
-    """Draw `(batch, members, m)` from the prior, with the dtype and device of its mean."""
+    """Draw `(batch, members, m)` from the prior, with the dtype and device of its mean.
+
+    A mean of plain numbers gives float64, as the data to come may need it.
+    """
     inputs.check_kinds(model, filter)
     batch = inputs.batch_size(batch, [model, filter])
     start = inputs.read_time(start, "start")
-    return draw_state(model, filter, members, batch, seed, start, inputs.working_template(model))
+    mean = model.prior.mean.tensor if isinstance(model.prior, Gaussian) else None
+    like = inputs.working_template(model, mean)
+    return draw_state(model, filter, members, batch, seed, start, like)
 
 
 def forecast(model: StateSpaceModel, filter: Filter, state: State, time: float) -> State:
     """Move `state` on to `time` with the model, noise included."""
     _check(model, filter, state)
     times = inputs.read_times([inputs.read_time(time, "time")], state.time, model.dynamics.dt)
-    inputs.check_forecasts(model, state, times)
+    step = inputs.check_forecasts(model, state, times)
     moved, _ = Cycle(model, filter, state).forecast(state, times.item())
     blew_up = ~moved.ensemble.isfinite().all(-1).all(-1) & (state.failed_at < 0)
     moved = replace(moved, failed_at=state.failed_at.masked_fill(blew_up, state.cycle))
     warn_of_blow_ups(moved, since=state)
+    warn_of_unstable_steps(model, state, moved, step)
     return moved
 
 
@@ -63,7 +71,7 @@ def analyse(
 
     An `Observation` is enough as the model, unless the filter has a radius or the state bounds.
     """
-    cycle, evidence = _prepare(model, filter, state, y)
+    cycle, state, evidence = _prepare(model, filter, state, y)
     if filter.forecasts > 1:
         raise InputError(
             f"{type(filter).__name__} runs the model inside its analysis. Call assimilate with "
@@ -81,7 +89,7 @@ def posterior_mixture(
     """The mixture that `analyse` would resample, given the same arguments."""
     if not isinstance(filter, EnGSF):
         raise InputError(f"{type(filter).__name__} has no posterior mixture; give an EnGSF.")
-    cycle, evidence = _prepare(model, filter, state, y)
+    cycle, state, evidence = _prepare(model, filter, state, y)
     misfit = cycle.model.observation.misfit(state.ensemble, evidence.y, evidence.time)
     with full_precision(state.ensemble.device):
         return filter._mixture(Prior.of(state.ensemble, misfit, state, evidence))
@@ -118,7 +126,8 @@ def with_lag(filter: Filter, state: State, lag: int) -> State:
         return state
     ensemble = state.ensemble
     if filter.is_exact:  # as many support points as the joint of present and past will need
-        root = torch.nn.functional.pad(covariance_root(state.covariance), (0, lag * dim))
+        factor = compressed(centred(ensemble) / (ensemble.shape[-2] - 1) ** 0.5)
+        root = torch.nn.functional.pad(factor.mT, (0, lag * dim))
         ensemble = exact_ensemble(state.mean.unsqueeze(-2), root)
         state = replace(state, ensemble=ensemble, log_weights=equal_log_weights(ensemble))
     return replace(state, past=members_adjacent(ensemble.repeat(1, 1, lag)))
@@ -129,11 +138,16 @@ def _check(model: StateSpaceModel, filter: Filter, state: State) -> None:
     filter.check(model)
     inputs.check_state(model, filter, state)
     inputs.batch_size(None, [model, filter], state=len(state.seeds))
+    if state.stopped is not None and not state.stopped.is_meta and state.stopped.any():
+        raise InputError(
+            f"Some runs of this state ended before time {state.time:.15g}. Carry on with "
+            "assimilate(..., lengths=), or pad the series with NaN and leave lengths= out."
+        )
 
 
 def _prepare(
     model: StateSpaceModel | Observation, filter: Filter, state: State, y: TensorLike
-) -> tuple[Cycle, Evidence]:
+) -> tuple[Cycle, State, Evidence]:
     if isinstance(model, Observation):
         dim = state.ensemble.shape[-1] if isinstance(state, State) else 1
         model = StateSpaceModel(Linear(1.0), model, Gaussian(torch.zeros(dim), 0.0))
@@ -141,8 +155,10 @@ def _prepare(
     values = as_tensor(y, "y")
     if values.ndim > 2:
         raise InputError(f"y has shape {tuple(values.shape)}; give (n,) or (batch, n).")
-    values = inputs.read_series(torch.atleast_2d(values).unsqueeze(1), "y", 1).to(state.ensemble)
+    values = inputs.read_series(torch.atleast_2d(values).unsqueeze(1), "y", 1)
+    state = inputs.wide_enough(model, state, values)
+    values = values.to(state.ensemble)
     batch = inputs.batch_size(None, [], state=len(state.seeds), y=inputs.runs_of(values))
     inputs.check_observations(model, state, torch.tensor([state.time], dtype=torch.float64), values)
     cycle = Cycle(model, filter, state)
-    return cycle, cycle.evidence(state, state.time, values[:, 0].expand(batch, -1))
+    return cycle, state, cycle.evidence(state, state.time, values[:, 0].expand(batch, -1))

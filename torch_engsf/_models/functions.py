@@ -1,6 +1,7 @@
 """Calling users' functions of an ensemble and a time."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_engsf._errors import InputError
-from torch_engsf._models.values import as_tensor, require_function
+from torch_engsf._models.values import as_tensor, loses_digits, require_function
 
 StateFunction: TypeAlias = Callable[[Tensor, Tensor], Any]
 
@@ -55,7 +56,16 @@ def call(fn: Callable[..., Any], x: Tensor, time: Tensor, noise: Tensor | None =
     dtype = weight.dtype if weight is not None and weight.ndim > 0 else x.dtype
     copy = not torch.compiler.is_compiling()
     rest = () if noise is None else (noise.to(dtype, copy=copy),)
-    return fn(x.to(dtype, copy=copy), time, *rest)
+    if not copy or dtype != torch.float64:
+        return fn(x.to(dtype, copy=copy), time, *rest)
+    try:
+        return fn(x.to(dtype, copy=True), time, *rest)
+    except RuntimeError as error:  # so does a function that multiplies by float32 matrices
+        is_mismatch = {"double", "float"} <= set(re.findall("[a-z]+", str(error).lower()))
+        spread = x.detach().std(-2, correction=0, keepdim=True)
+        if not is_mismatch or loses_digits(x.detach(), x.float(), spread):
+            raise
+        return fn(x.to(torch.float32, copy=True), time, *(e.float() for e in rest))
 
 
 def evaluate(

@@ -45,7 +45,8 @@ def loses_digits(values: Tensor, like: Tensor, deviation: Tensor) -> bool:
     if values.dtype.itemsize <= like.dtype.itemsize or like.device.type in ("meta", "mps"):
         return False
     rounding = (values.to(like.dtype) - values).abs()
-    return bool((rounding > _NEGLIGIBLE * deviation.to(values.device)).any())
+    deviation = deviation.to(values.device)
+    return bool(((rounding > _NEGLIGIBLE * deviation) & (deviation > 0)).any())
 
 
 def _as_array(value: Any) -> NDArray[Any]:

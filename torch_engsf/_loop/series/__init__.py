@@ -1,0 +1,1 @@
+"""Whole series: segments of cycles, runs of different lengths, and the backward pass."""
