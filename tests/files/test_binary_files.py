@@ -1,11 +1,17 @@
-"""NPY, NPZ, xlsx and NetCDF."""
+"""NumPy, xlsx, NetCDF, MATLAB, Parquet and compressed files."""
 
+import bz2
 import datetime
+import gzip
+import lzma
 import pickle
 import sys
+import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.io
 from numpy.testing import assert_array_equal
 
 from torch_engsf._errors import InputError
@@ -140,3 +146,75 @@ def test_netcdf_size_is_checked_before_loading(tmp_path):
         file.createVariable("time", "f8", ("time",), zlib=True)
     with pytest.raises(InputError, match="max_megabytes"):
         read_observations(tmp_path / "a.nc")
+
+
+def test_a_misspelled_name_lists_the_arrays_left_out(tmp_path):
+    np.savez(tmp_path / "a.npz", time=[0, 1], level=[1, 2], temp=[3, 4])
+    variables = {"level": ("time", [1, 2]), "temp": ("time", [3, 4])}
+    pytest.importorskip("xarray").Dataset(variables, {"time": [0, 1]}).to_netcdf(tmp_path / "a.nc")
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="only 'time', 'level', 'temp'"):
+            read_observations(path, values="levl")
+
+
+def open_zipped(path, mode):
+    return zipfile.ZipFile(path, mode[0], zipfile.ZIP_DEFLATED)
+
+
+@pytest.mark.parametrize("open_packed", [gzip.open, bz2.open, lzma.open, open_zipped])
+def test_compressed_files(tmp_path, open_packed):
+    path = tmp_path / "a"
+    with open_packed(path, "wb") as file:
+        text = b"t,x\n1,5\n2,6\n" + b"# padding\n" * 2000
+        file.writestr("a.csv", text) if open_packed is open_zipped else file.write(text)
+    assert_array_equal(read_observations(path).y.ravel(), [5, 6])
+    with pytest.raises(InputError, match=r"unpacked.*max_megabytes"):
+        read_observations(path, max_megabytes=0.01)
+    path.write_bytes(path.read_bytes()[:-12])
+    with pytest.raises(InputError, match="cut short"):
+        read_observations(path)
+
+
+@pytest.mark.parametrize("in_struct", [False, True])
+@pytest.mark.parametrize("compress", [False, True])
+def test_matlab(tmp_path, in_struct, compress):
+    variables = {"t": [0.0, 1, 4], "y": Y[0], "units": "m", "depth": 3}
+    content = {"well": variables} if in_struct else variables
+    scipy.io.savemat(tmp_path / "a.mat", content, do_compression=compress)
+    data = read_observations(tmp_path / "a.mat")
+    assert_array_equal(data.times, [0, 1, 4])
+    assert_array_equal(data.y[0], Y[0])
+
+
+def test_matlab_size_is_checked_before_loading(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"s": {"y": np.zeros(200_000)}}, do_compression=True)
+    with pytest.raises(InputError, match=r"unpacked.*max_megabytes"):
+        read_observations(tmp_path / "a.mat", max_megabytes=1)
+
+
+@pytest.mark.parametrize(
+    ("index", "times", "first"),
+    [
+        (pd.DatetimeIndex(DAYS), [0, 1, 4], "2024-01-01"),
+        (pd.DatetimeIndex(DAYS, tz="+01:00"), [0, 1, 4], "2023-12-31T23:00:00Z"),
+        (pd.Index([day.date() for day in pd.DatetimeIndex(DAYS)]), [0, 1, 4], "2024-01-01"),
+        (pd.RangeIndex(1871, 1877, 2, name="year"), [1871, 1873, 1875], 1871),
+    ],
+)
+def test_parquet(tmp_path, index, times, first):
+    columns = {"x": pd.array([1, None, 3], "Int64"), "y": np.float32([-9.9, 2, 1])}
+    frame = pd.DataFrame(columns | {"series": pd.Categorical(["a"] * 3)}, index)
+    frame.to_parquet(tmp_path / "a.parquet")
+    data = read_observations(tmp_path / "a.parquet", time_unit="day", fill_value=-9.9)
+    assert (data.times.tolist(), data.labels[0], data.series) == (times, first, ("a",))
+    assert_array_equal(data.y[0].T, [[1, np.nan, 3], [np.nan, 2, 1]])
+
+
+def test_parquet_limits(tmp_path):
+    pd.DataFrame({"x": np.zeros(200_000)}).to_parquet(tmp_path / "a")
+    with pytest.raises(InputError, match="max_megabytes"):
+        read_observations(tmp_path / "a", max_megabytes=1)
+    pd.DataFrame({"t": [1], "x": [2], "profile": [[3, 4]]}).to_parquet(tmp_path / "a")
+    with pytest.raises(InputError, match=r"'profile'.*values="):
+        read_observations(tmp_path / "a")
+    assert read_observations(tmp_path / "a", values="x").y.item() == 2

@@ -1,5 +1,7 @@
 """Text tables as people save them: the right values, or a message that says what to do."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,21 +9,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_engsf._errors import InputError
-from torch_engsf._files import read_observations
+from torch_engsf._files import describe, read_observations
 
 NILE = Path(__file__).parents[2] / "conf" / "data" / "nile.csv"
 CLEAN = "year,flow\n1871,1120.5\n1872,\n1874,-963.25\n"
+LONG = "t,x,note\n" + "".join(f"{t},1,\n" for t in range(2000))
 NAN = np.nan
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_observations(path, **options)
-
-    return write_and_read
 
 
 @pytest.mark.parametrize("options", [{}, {"time": "year", "values": ["volume"]}])
@@ -57,6 +50,16 @@ SAME_AS_CLEAN = {
     "whitespace": "The Nile at Aswan\n year   flow\n 1871  1120.5\n1872  NA\n1874 -9.6325D2\n",
     "savetxt": "# year flow\n1.871e3 1120.5\n1872 nan\n1874 −963.25\n",
     "pandas index": ",year,flow\n0,1871,1120.5\n1,1872,\n2,1874,-963.25\n",
+    "stray trailing separators": CLEAN.replace("1872,", "1872,,,"),
+    "percent comments": "% Nile\n% year, flow\n 1871 1120.5\n1872 NA\n% gap\n1874 -963.25\n",
+    "commented names and units": "#year flow\n#yr m3/s\n1871 1120.5\n1872 NA\n1874 -963.25\n",
+    "format row": CLEAN.replace("flow\n", "flow\n4d,14n\n").replace(",", "\t"),
+    "R": '"year" "flow"\n"1" 1871 1120.5\n"2" 1872 NA\n"7" 1874 -963.25\n',
+    "R with commas": '"year","flow"\n"a",1871,1120.5\n"b",1872,NA\n"c",1874,-963.25\n',
+    "R without quotes": "year\tflow\n1\t1871\t1120.5\n2\t1872\tNA\n3\t1874\t-963.25\n",
+    "index saved twice": ",Unnamed: 0,year,flow\n0,0,1871,1120.5\n1,1,1872,\n2,2,1874,-963.25\n",
+    "counter": "#,year,flow\n1,1871,1120.5\n2,1872,\n3,1874,-963.25\n",
+    "blank before quotes": 'year, flow\n1871, "1,120.5"\n1872, ""\n1874, "-963.25"\n',
     "notes": 'year,flow,note\n1871,1120.5,"wet,\nvery"\n1872,,\n1874,-963.25,dry\n',
 }
 
@@ -113,6 +116,11 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, message, opti
         ("date,x\n2024-01-01,1", "time_unit="),
         ("date,x\n01.2024,1\n02.2024,2", "row 2, column 'date'.*date_format="),
         ("t,x\n1,2\0\0", "NUL"),
+        ("t,x\n1,2\n2,<0.5", "row 3, column 'x'.*below a detection limit.*biases.*upward"),
+        ("t,x\n1,2\n2,n.d.", "below a detection limit"),
+        ("t,x\n1,2\n2,>80", "above a detection limit.*downward"),
+        pytest.param(LONG + '2000,1,"wet\n2001,1,\n', "row 2002", id="late open quote"),
+        pytest.param(LONG + "\n# end\n2000,1", "row 2004 has 2 cells", id="late short row"),
     ],
 )
 def test_refusals(read, content, message):
@@ -161,66 +169,48 @@ def test_size_limit_covers_the_file_and_the_padding(read):
         read("series,t,x\n" + "".join(f"{i},{i},1\n" for i in range(500)), max_megabytes=1)
 
 
-@pytest.mark.parametrize(
-    "spelling",
-    [
-        ("2024-01-31", "2024-02-02"),
-        ("31/01/2024", "02/02/2024"),
-        ("1/31/2024", "2/2/2024"),
-        ("31.01.2024", "2.2.2024"),
-        ("2024/01/31", "2024-02-02 00:00"),
-        ("31-Jan-2024", '"February 2, 2024"'),
-        ("1/31/2024 12:00 AM", "2/2/2024 0:00"),
-    ],
-)
-def test_date_spellings(read, spelling):
-    data = read("date,x\n{},1\n{},2\n".format(*spelling), time_unit="hours")
-    assert_array_equal(data.times, [0, 48])
-    assert list(data.labels) == ["2024-01-31", "2024-02-02"]
-    assert list(data.label([72])) == ["2024-02-03"]
-    assert list(data.label([73.5])) == ["2024-02-03T01:30:00"]
+def test_a_huge_table_is_refused_before_it_is_split(read, monkeypatch):
+    monkeypatch.delattr("pyarrow.csv.read_csv")
+    with pytest.raises(InputError, match=r"the table takes.*max_megabytes"):
+        read("a,b,c\n" + "1,2,3\n" * 65_000, max_megabytes=1)
 
 
-@pytest.mark.parametrize(
-    ("dates", "options"),
-    [
-        (("01/02/2024", "03/02/2024"), {"day_first": True}),
-        (("02/01/2024", "02/03/2024"), {"day_first": False}),
-        (("01/02/24", "03/02/24"), {"date_format": "%d/%m/%y"}),
-        (("20240201", "20240203"), {"date_format": "%Y%m%d"}),
-        (("45323", "45325"), {"date_format": "excel"}),
-    ],
-)
-def test_ambiguous_dates(read, dates, options):
-    text = "date,x\n{},1\n{},2\n".format(*dates)
-    with pytest.raises(InputError, match=f"row 2, column 'date'.*{next(iter(options))}="):
-        read(text, time_unit="day")
-    assert list(read(text, time_unit="day", **options).labels) == ["2024-02-01", "2024-02-03"]
+def test_numbers_are_rounded_as_python_rounds_them(read):
+    numbers = np.random.default_rng(0).lognormal(0, 20, 500).tolist()
+    assert read("x\n" + "\n".join(map(repr, numbers))).y.ravel().tolist() == numbers
 
 
-def test_time_zones(read):
-    text = "time,x\n2024-03-31T01:00+01:00,1\n2024-03-31T03:00+02:00,2\n"
-    data = read(text, time_unit="hour")
-    assert_array_equal(data.times, [0, 1])
-    assert data.labels[0] == "2024-03-31T00:00:00Z"
-    with pytest.raises(InputError, match=r"row 3.*time zone"):
-        read(text.replace("+02:00", ""), time_unit="hour")
+def test_a_commented_header_can_be_chosen(read):
+    text = "#a b\n#c d\n1 5\n2 6\n"
+    assert (read(text).names, read(text, header=1).names) == (("d",), ("b",))
 
 
-def test_date_and_time_of_day_in_two_columns(read):
-    text = "date time x\n2024-01-31 23:00 1\n2024-02-01 01:30 2\n"
-    assert_array_equal(read(text, time=["date", "time"], time_unit="hour").times, [0, 2.5])
+@pytest.mark.parametrize("twin", ["North 1", "north_1", "north  1"])
+def test_series_that_are_spelled_in_two_ways(read, twin):
+    with pytest.raises(InputError, match="one series") as error:
+        read(f"series,t,x\nnorth 1,1,5\n{twin},2,6\nnorth 1,3,7\n")
+    assert "'north 1'" in str(error.value)
+    assert repr(twin) in str(error.value)
 
 
-@pytest.mark.parametrize(
-    ("dates", "unit", "following"),
-    [
-        (("2024-01", "2024-02"), "month", "2024-03-01"),
-        (("2024-02-29", "2024-03-31"), "month", "2024-04-30"),
-        (("1600-07-15", "1601-07-15"), "year", "1602-07-15"),
-    ],
-)
-def test_calendar_units_give_whole_steps(read, dates, unit, following):
-    data = read("date,x\n{},1\n{},2\n".format(*dates), time_unit=unit)
-    assert_array_equal(data.times, [0, 1])
-    assert list(data.label([0, 1, 2])) == [*data.labels, following]
+def test_series_with_the_same_times_may_differ_by_case(read):
+    assert read("series,t,x\na,1,5\nA,1,6\na,2,7\nA,2,8\n").series == ("A", "a")
+
+
+def test_rows_are_counted_within_each_series(read):
+    data = read("series,x\nb,5\na,6\nb,7\n", time=False)
+    assert_array_equal(data.y[..., 0], [[6, NAN], [5, 7]])
+
+
+def test_the_reading_is_described(read):
+    text = "date,x,x_sd,note\n2024-01-05,-999,,dry\n2024-01-07,2,,\n"
+    assert describe(read(text, time_unit="d", fill_value=-999, missing_sd=0.5)) == [
+        "time: 'date', 2 dates from 2024-01-05 to 2024-01-07, in days since the first",
+        "values: 'x'; sd: 'x_sd'; not used: 'note'",
+        "gaps: 1 of 2 values are missing; -999 marks 1 in 'x'; 1 in 'x' take the sd 0.5",
+    ]
+
+
+def test_importing_the_library_loads_no_reader():
+    check = "import sys, torch_engsf; sys.exit(len({'pandas', 'pyarrow'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

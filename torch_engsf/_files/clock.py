@@ -1,6 +1,6 @@
 """The map between dates and model time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ Precision = Literal["D", "s", "ms", "us"]
 
 _SECONDS = {"millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
 _SECONDS["week"] = 7 * _SECONDS["day"]
-_MONTHS = {"month": 1, "year": 12}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _SHORT = {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour", "d": "day"}
 _PRECISIONS: tuple[Precision, ...] = ("D", "s", "ms", "us")
 _MICROSECOND = np.timedelta64(1, "us")
@@ -32,6 +32,7 @@ class Clock:
         utc: Whether the dates had time zones, and so are now in UTC.
         month_ends: Whether whole months run from one month's last day to the next's.
         precision: The coarsest precision that shows every date of the file.
+        formats: How the file spells its dates.
     """
 
     origin: np.datetime64
@@ -39,17 +40,24 @@ class Clock:
     utc: bool
     month_ends: bool
     precision: Precision
+    formats: tuple[str, ...]
 
     @classmethod
-    def starting_at_first(cls, dates: Dates, unit: str, *, utc: bool) -> Self:
+    def starting_at_first(cls, dates: Dates, unit: str, utc: bool, formats: list[str]) -> Self:
+        """The clock of increasing `dates`. Later dates cannot change the times of earlier ones."""
         name = _SHORT.get(unit.lower(), unit.lower().removesuffix("s"))
         if name not in _SECONDS | _MONTHS:
             raise InputError(
                 f"time_unit={unit!r} is not one of {', '.join(_SECONDS | _MONTHS)}; "
                 f"for example, {setting('time_unit', 'day')}."
             )
-        month_ends = bool(np.all((dates + _DAY).astype("M8[M]") != dates.astype("M8[M]")))
-        return cls(dates.min(), name, utc, month_ends, _precision(dates, "s" if utc else "D"))
+        clock = cls(dates[0], name, utc, False, _precision(dates, "s" if utc else "D"), (*formats,))
+        if name in _SECONDS or not _is_month_end(dates[0]):
+            return clock
+        # From 30 April, is a month up on 30 or on 31 May? The first date that can tell decides.
+        by_ends = replace(clock, month_ends=True)
+        telling = dates[by_ends.times(dates) != clock.times(dates)]
+        return by_ends if not len(telling) or _is_month_end(telling[0]) else clock
 
     def times(self, dates: Dates) -> Floats:
         """Model times of `dates`, in the same shape."""
@@ -87,6 +95,10 @@ class Clock:
             last_day if self.month_ends else np.minimum(month + (first_day - first_month), last_day)
         )
         return np.asarray(day + (self.origin - first_day))
+
+
+def _is_month_end(date: np.datetime64) -> bool:
+    return bool((date + _DAY).astype("M8[M]") != date.astype("M8[M]"))
 
 
 def _precision(dates: Dates, at_least: Precision) -> Precision:

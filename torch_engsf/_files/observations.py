@@ -36,6 +36,7 @@ class Observations:
     labels: NDArray[Any]
     present: NDArray[np.bool_]
     _clock: Clock | None = field(default=None, repr=False)
+    _description: tuple[str, ...] = field(default=(), repr=False)
 
     def label(self, times: ArrayLike) -> NDArray[Any]:
         """Labels for any model times, such as those of a forecast, in the shape of `times`."""
@@ -45,6 +46,30 @@ class Observations:
         if self._clock is None:
             return whole_if_possible(numbers)
         return self._clock.spell(self._clock.dates(numbers))
+
+
+def _labels(file: Observations) -> Any:
+    """`labels` may be given as a function, since spelling dates takes longer than reading them."""
+    if callable(vars(file)["labels"]):
+        vars(file)["labels"] = vars(file)["labels"]()
+    return vars(file)["labels"]
+
+
+Observations.labels = property(_labels, lambda file, given: vars(file).update(labels=given))  # type: ignore
+
+
+def describe(file: Observations) -> list[str]:
+    """Lines that say what the reader took for the time, the values, the series and the gaps."""
+    return list(file._description)
+
+
+def time_of(file: Observations, date: str) -> float:
+    """The model time of a date, which is in ISO 8601 or spelled as in the file."""
+    from torch_engsf._files.meaning.dates import read_one_date
+
+    if file._clock is None:
+        raise InputError(f"the file's times are numbers, so give a number in place of {date!r}.")
+    return float(file._clock.times(read_one_date(date, file._clock))[0])
 
 
 def whole_if_possible(numbers: Floats) -> NDArray[Any]:

@@ -1,14 +1,18 @@
 """The reader's options, checked once, and the wording that recommends one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from torch_engsf._errors import InputError
 
-Column = str | int
-Columns = Column | Sequence[Column]
+ColumnName = str | int
+ColumnNames = ColumnName | Sequence[ColumnName]
+Fills = float | str | Sequence[float | str]
 
 BYTES_PER_NUMBER = 8
 
@@ -21,6 +25,8 @@ def setting(option: str, *choices: object) -> str:
 
 def as_list(value: object) -> list[Any]:
     """None, one value or several, as a list."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if value is None:
         return []
     return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
@@ -30,10 +36,10 @@ def as_list(value: object) -> list[Any]:
 class Options:
     """The keywords of `read_observations`, which documents them."""
 
-    time: Columns | None
-    values: Columns | None
-    series: Column | None
-    sd: Columns | None
+    time: ColumnNames | None
+    values: ColumnNames | None
+    series: ColumnName | None
+    sd: ColumnNames | None
     time_unit: str | None
     date_format: str | None
     day_first: bool | None
@@ -41,40 +47,42 @@ class Options:
     separator: str | None
     encoding: str | None
     header: int | None
-    fill_value: float | str | Sequence[float | str] | None
+    fill_value: Fills | Mapping[ColumnName, Fills] | None
+    missing_sd: float | Mapping[ColumnName, float] | None
     duplicates: str | None
     sheet: str | int | None
     max_megabytes: float
 
     def __post_init__(self) -> None:
-        self._require("decimal", self.decimal in (None, "point", "comma", ".", ","), "point, comma")
-        self._require("day_first", isinstance(self.day_first, bool | None), "true, false")
-        self._require(
-            "duplicates", self.duplicates in (None, "mean", "first", "last"), "mean, first, last"
-        )
+        sd, limit = self.missing_sd, self.max_megabytes
+        sds = sd.values() if isinstance(sd, Mapping) else [] if sd is None else [sd]
+        is_row = self.header is None or (isinstance(self.header, int) and self.header >= 0)
+        rules = {
+            "decimal": (self.decimal in (None, "point", "comma", ".", ","), "point comma"),
+            "day_first": (isinstance(self.day_first, bool | None), "true false"),
+            "duplicates": (self.duplicates in (None, "mean", "first", "last"), "mean first last"),
+            "series": (isinstance(self.series, ColumnName | None), "NAME"),
+            "values": (self.values is None or bool(as_list(self.values)), "[NAME,...]"),
+            "header": (is_row, "ROW false"),
+            "missing_sd": (all(_is_positive(x) and x < math.inf for x in sds), "POSITIVE_NUMBER"),
+            "max_megabytes": (_is_positive(limit), "POSITIVE_NUMBER"),
+        }
         for name in ("time_unit", "date_format", "separator", "encoding"):
-            self._require(name, isinstance(getattr(self, name), str | None), "TEXT")
-        self._require("series", isinstance(self.series, Column | None), "NAME")
-        self._require("values", self.values is None or bool(as_list(self.values)), "[NAME,...]")
-        self._require(
-            "header",
-            self.header is None or (isinstance(self.header, int) and self.header >= 0),
-            "ROW, false",
-        )
-        self._require(
-            "max_megabytes",
-            isinstance(self.max_megabytes, int | float) and self.max_megabytes > 0,
-            "POSITIVE_NUMBER",
-        )
-
-    def _require(self, name: str, is_valid: bool, choices: str) -> None:
-        if not is_valid:
-            advice = setting(name, *choices.split(", "))
-            raise InputError(f"{name}={getattr(self, name)!r} is not understood; {advice}.")
+            rules[name] = (isinstance(getattr(self, name), str | None), "TEXT")
+        for name, (is_valid, choices) in rules.items():
+            if not is_valid:
+                advice = setting(name, *choices.split())
+                raise InputError(f"{name}={getattr(self, name)!r} is not understood; {advice}.")
 
     @property
     def decimal_mark(self) -> str | None:
         return {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
+
+    @property
+    def columns(self) -> list[Any]:
+        """Every column that is asked for."""
+        choices = (self.time, self.values, self.series, self.sd)
+        return [name for choice in choices for name in as_list(choice)]
 
     def check_bytes(self, size: int, what: str) -> None:
         """Refuse `what` if it is past the size limit."""
@@ -88,3 +96,7 @@ class Options:
     def check_cells(self, count: int, what: str) -> None:
         """Refuse `count` cells, before they are allocated, if they are past the size limit."""
         self.check_bytes(count * BYTES_PER_NUMBER, what)
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, Real) and float(value) > 0

@@ -2,22 +2,26 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn, Self
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import ArrayLike, NDArray
 
 from torch_engsf._errors import InputError
-from torch_engsf._files.options import Column, setting
+from torch_engsf._files.options import ColumnName, setting
 
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+SAMPLE_ROWS = 1000
 UNDECODED = "\ufffd"
 ENCODING_ADVICE = f"Save the file as UTF-8, or {setting('encoding', 'NAME')}, such as cp1251."
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"})
-_TIME_NAMES = frozenset(
-    {"t", "time", "times", "date", "dates", "datetime", "timestamp", "step"}
-    | {"year", "month", "week", "day", "hour"}
-)
+_TIME_NAME = re.compile("t|times?|dates?|datetime|timestamp|step|year|month|week|day|hour")
 
 
 def name_key(name: object) -> str:
@@ -27,26 +31,83 @@ def name_key(name: object) -> str:
 
 def is_time_name(name: str) -> bool:
     """Whether a name, without any unit in brackets, is a usual one for a time column."""
-    return name_key(re.split(r"[(\[]", name)[0]) in _TIME_NAMES
+    return _TIME_NAME.fullmatch(name_key(re.split(r"[(\[]", name)[0])) is not None
+
+
+def flags(array: pa.Array) -> Flags:
+    return np.asarray(array.fill_null(False)).copy()
+
+
+@dataclass(frozen=True)
+class Column:
+    """Trimmed text, numbers or dates, and the number that the user sees beside each row."""
+
+    name: str
+    cells: pa.Array
+    rows: Indices
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.cells.type == pa.string())
+
+    @property
+    def is_dates(self) -> bool:
+        return bool(pa.types.is_timestamp(self.cells.type))
+
+    @property
+    def head(self) -> Self:
+        return replace(self, cells=self.cells[:SAMPLE_ROWS], rows=self.rows[:SAMPLE_ROWS])
+
+    def where(self, keep: Flags) -> Self:
+        return replace(self, cells=self.cells.filter(keep), rows=self.rows[keep])
+
+    def cell(self, index: int) -> str:
+        return str(self.cells[index])
+
+    def matches(self, pattern: str) -> Flags:
+        """Which cells of text match from start to end, in any letter case."""
+        return flags(pc.match_substring_regex(self.cells, f"(?is)^(?:{pattern})$"))
+
+    def has(self, pattern: str) -> bool:
+        return bool(self.head.matches(pattern).any() or self.matches(pattern).any())
+
+    def is_missing(self, words: Iterable[str] = ()) -> Flags:
+        if not self.is_text:
+            return flags(self.cells.is_null(nan_is_null=True))
+        missing = pa.array([*MISSING_WORDS, *(word.lower() for word in words)])
+        return flags(pc.is_in(pc.utf8_lower(self.cells), missing))
+
+    def refuse(self, is_bad: ArrayLike, complaint: str) -> None:
+        """Raise an error that points at the first bad cell, if there is one."""
+        if np.any(is_bad):
+            self.refuse_cell(int(np.argmax(is_bad)), complaint)
+
+    def refuse_cell(self, index: int, complaint: str) -> NoReturn:
+        place = f"row {self.rows[index]}, column {self.name!r}"
+        raise InputError(f"{place}: {self.cell(index)[:60]!r} {complaint}")
 
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns of trimmed text, numbers or dates.
+    """Named columns of one length.
 
     Attributes:
-        cells: Columns labelled by position, rows by the number that the user sees.
-        names: The name of each column; empty if it has none.
+        cells: The columns.
+        names: The name of each; empty if it has none.
+        rows: The number of each row in the file.
         groups: The columns that each array with several components was spread over.
+        left_out: Arrays of the file that the options do not ask for.
         fill_values: Markers for a missing value that the file itself declares.
         empty_rows: Rows between the data that were left out.
         semicolons: Whether the separator suggests a country that writes 1.234 for 1234.
         bare_array: Whether the file is only an array, which need not hold times.
     """
 
-    cells: pd.DataFrame
+    cells: list[pa.Array]
     names: list[str]
+    rows: Indices
     groups: dict[str, list[int]] = field(default_factory=dict)
+    left_out: tuple[str, ...] = ()
     fill_values: tuple[str, ...] = ()
     empty_rows: tuple[int, ...] = ()
     semicolons: bool = False
@@ -55,10 +116,10 @@ class Table:
     def name(self, position: int) -> str:
         return self.names[position] or str(position)
 
-    def column(self, position: int) -> pd.Series:
-        return self.cells[position].rename(self.name(position))
+    def column(self, position: int) -> Column:
+        return Column(self.name(position), self.cells[position], self.rows)
 
-    def find(self, wanted: Column, option: str) -> list[int]:
+    def find(self, wanted: ColumnName, option: str) -> list[int]:
         """Positions of the column, or of the array's columns, that the user named."""
         if not isinstance(wanted, str | int) or isinstance(wanted, bool):
             raise InputError(f"{wanted!r} is no column's name; {setting(option, 'NAME')}.")
@@ -76,24 +137,23 @@ class Table:
                 f"{setting(option, *matches)}."
             )
         if not matches:
-            shown = ", ".join(repr(self.name(i)) for i in range(min(len(self.names), 30)))
+            known = [*map(self.name, range(len(self.names))), *self.left_out]
             advice = f"To choose one, {setting(option, 'NAME')}."
             raise InputError(
-                f"there is no column {wanted!r}, only {shown}. "
-                + (ENCODING_ADVICE if UNDECODED in "".join(self.names) else advice)
+                f"there is no column {wanted!r}, only {listed(known, 30)}. "
+                + (ENCODING_ADVICE if UNDECODED in "".join(known) else advice)
             )
         return matches
 
+    def by_position(self, values: Mapping[Any, Any], option: str) -> dict[int, Any]:
+        """An option that is given by column. JSON turns a position among its keys into text."""
+        found = {}
+        for key, value in values.items():
+            is_position = isinstance(key, str) and key.isdecimal() and key not in self.names
+            found |= dict.fromkeys(self.find(int(key) if is_position else key, option), value)
+        return found
 
-def holds_text(column: pd.Series) -> bool:
-    return column.dtype.kind in "OUS"
 
-
-def refuse_cells(column: pd.Series, is_bad: ArrayLike, complaint: str) -> None:
-    """Raise an error that points at the first bad cell, if there is one."""
-    bad = np.flatnonzero(np.asarray(is_bad))
-    if bad.size:
-        cell = str(column.iloc[bad[0]])[:60]
-        raise InputError(
-            f"row {column.index[bad[0]]}, column {column.name!r}: {cell!r} {complaint}"
-        )
+def listed(names: Iterable[str], limit: int = 8) -> str:
+    shown = [repr(name) for name in names]
+    return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if shown[limit:] else "")

@@ -5,10 +5,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
+import pyarrow as pa
 
 from torch_engsf._errors import InputError
-from torch_engsf._files.layout import table_from_grid
+from torch_engsf._files.formats.body import cut_table
+from torch_engsf._files.formats.layout import find_layout
 from torch_engsf._files.options import Options, setting
 from torch_engsf._files.table import Table, name_key
 
@@ -23,7 +25,8 @@ def read_xlsx(path: Path, options: Options) -> Table:
         formulas = load_workbook(file, read_only=True, keep_links=False)
         title = _choose_sheet(results.worksheets, options.sheet)
         rows = _read_rows(results[title], formulas[title], options)
-    return table_from_grid(pd.DataFrame(rows, dtype=object), options)
+    columns = [pa.array(column, pa.string()) for column in zip(*rows, strict=True)]
+    return cut_table(find_layout(rows, options), columns, np.arange(1, len(rows) + 1), {})
 
 
 def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> str:

@@ -3,15 +3,16 @@
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-
 from torch_engsf._errors import InputError
-from torch_engsf._files.numeric import is_spelled_as_number
-from torch_engsf._files.options import Columns, Options, as_list, setting
-from torch_engsf._files.table import MISSING_WORDS, Table, holds_text, is_time_name, name_key
-
-_TIME_ADVICE = f"{setting('time', 'NAME')}, or time=false to number the rows"
+from torch_engsf._files.meaning.time_choice import (
+    choose_time,
+    counts_rows,
+    holds_dates,
+    is_row_index,
+    refuse_dates_across_the_header,
+)
+from torch_engsf._files.options import ColumnNames, Options, as_list, setting
+from torch_engsf._files.table import Table, is_time_name, name_key
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,20 @@ class Roles:
 
 
 def assign_roles(table: Table, options: Options) -> Roles:
+    if options.time is None:
+        refuse_dates_across_the_header(table)
     series = _find(table, options.series, "series") or [
         i for i, name in enumerate(table.names) if name_key(name) == "series"
     ]
     values, sd = _find(table, options.values, "values"), _find(table, options.sd, "sd")
     if options.time is None:
-        time = _default_time(table, taken={*series, *values, *sd})
+        time = choose_time(table, {*series, *values, *sd}, options)
     else:
         time = [] if options.time is False else _find(table, options.time, "time")
     if not values:
-        values = _default_values(table, taken={*time, *series, *sd})
+        is_guess = options.time is None and time and not is_time_name(table.names[time[0]])
+        counter = [0] if is_guess and counts_rows(table, 0, options) else []
+        values = _default_values(table, {*time, *series, *sd, *counter}, options)
         if options.sd is None:
             values, sd = _split_off_sds(table, values)
     if len(sd) == 1:
@@ -56,51 +61,19 @@ def assign_roles(table: Table, options: Options) -> Roles:
     return Roles(time, series[0] if series else None, values, sd)
 
 
-def _find(table: Table, wanted: Columns | None, option: str) -> list[int]:
+def _find(table: Table, wanted: ColumnNames | None, option: str) -> list[int]:
     return [position for name in as_list(wanted) for position in table.find(name, option)]
 
 
-def _default_time(table: Table, taken: set[int]) -> list[int]:
-    free = [i for i in range(len(table.names)) if i not in taken]
-    named = [i for i in free if is_time_name(table.names[i])]
-    if len(named) > 1:
-        names = ", ".join(repr(table.names[i]) for i in named)
-        raise InputError(
-            f"each of {names} could hold the times; {setting('time', 'NAME', '[NAME,...]')}."
-        )
-    if named:
-        return named
-    if not free or len(table.names) == 1:
-        return []
-    first = table.column(free[0])
-    if table.bare_array:
-        if len(first) > 2 and first.is_monotonic_increasing and first.is_unique and not taken:
-            raise InputError(
-                f"the first column rises, so it may hold times; {setting('time', 0, 'false')}."
-            )
-        return []
-    if _could_be_times(first):
-        return free[:1]
-    raise InputError(f"cannot tell if column {first.name!r} holds the times; {_TIME_ADVICE}.")
-
-
-def _could_be_times(column: pd.Series) -> bool:
-    """Whether a column holds dates, or numbers that only rise."""
-    if holds_text(column):
-        if not is_spelled_as_number(column).any():
-            return bool(column.str.contains(r"\d{4}").all())
-        column = pd.to_numeric(column.str.replace(",", "."), errors="coerce")
-    return column.dtype.kind == "M" or column.is_monotonic_increasing
-
-
-def _default_values(table: Table, taken: set[int]) -> list[int]:
-    """The other columns, without notes, labels and a row index that has no name."""
+def _default_values(table: Table, taken: set[int], options: Options) -> list[int]:
+    """The other columns, without notes, labels, dates and the index of the rows."""
     has_header = any(table.names)
     values = [
         i
         for i, name in enumerate(table.names)
-        if i not in taken and (name or not has_header) and _holds_numbers(table.column(i), name)
+        if i not in taken and (name or not has_header) and _holds_numbers(table, i)
     ]
+    values = [i for i in values if not is_row_index(table, i, options)] or values
     if not values:
         raise InputError(
             f"found no column of numbers besides the times; {setting('values', '[NAME,...]')}."
@@ -108,13 +81,13 @@ def _default_values(table: Table, taken: set[int]) -> list[int]:
     return values
 
 
-def _holds_numbers(column: pd.Series, name: str) -> bool:
-    if not holds_text(column):
-        return column.dtype.kind != "M"
-    filled = column[~column.str.casefold().isin(MISSING_WORDS)]
-    if filled.empty:
-        return bool(name)  # a sensor that never reported
-    return bool(np.any(filled.str.match(r"=|[-+−(<>~$€£]?\s*[.,]?\d")))
+def _holds_numbers(table: Table, position: int) -> bool:
+    column = table.column(position)
+    if holds_dates(column):
+        return False
+    if not column.is_text or column.has(r"(=|[-+−(<>≤≥~$€£]?\s*[.,]?\pN).*"):
+        return True
+    return bool(table.names[position] and column.is_missing().all())  # a silent sensor
 
 
 def _split_off_sds(table: Table, columns: list[int]) -> tuple[list[int], list[int]]:

@@ -1,18 +1,19 @@
 """NPY and NPZ files, and the laying out of arrays as a table."""
 
 import math
+import re
 import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from torch_engsf._errors import InputError
-from torch_engsf._files.options import Options, as_list, setting
+from torch_engsf._files.options import Options, setting
 from torch_engsf._files.table import Table, is_time_name, name_key
 
 Arrays = dict[str, NDArray[Any]]
@@ -20,7 +21,7 @@ Arrays = dict[str, NDArray[Any]]
 
 def read_npy(path: Path, options: Options) -> Table:
     with path.open("rb") as file:
-        return _table_from_one_array("y", _read_array(file, options), options)
+        return table_from_variables({"y": _read_array(file, options)}, options)
 
 
 def read_npz(archive: zipfile.ZipFile, options: Options) -> Table:
@@ -28,25 +29,32 @@ def read_npz(archive: zipfile.ZipFile, options: Options) -> Table:
     for member in archive.namelist():
         with archive.open(member) as file:
             arrays[member.removesuffix(".npy")] = _read_array(file, options)
-    arrays = {name: array for name, array in arrays.items() if array.ndim}
+    return table_from_variables(arrays, options)
+
+
+def table_from_variables(variables: Arrays, options: Options) -> Table:
+    """The table of a file of named arrays, without its scalars and what is not asked for."""
+    arrays = {name: array for name, array in variables.items() if array.ndim}
     if len(arrays) == 1:
-        return _table_from_one_array(*arrays.popitem(), options)
-    if options.values is not None:
-        requested = requested_keys(options)
-        arrays = {
-            name: array
-            for name, array in arrays.items()
-            if name_key(name) in requested
-            or (options.time is None and is_time_name(name))
-            or any(key.startswith(name_key(name)) for key in requested if array.ndim > 1)
-        } or arrays
-    return table_from_arrays(arrays, options)
+        (array,) = arrays.values()
+        if array.dtype.names:
+            return table_from_arrays({field: array[field] for field in array.dtype.names}, options)
+        return replace(table_from_arrays(arrays, options), bare_array=True)
+    chosen = {
+        name: array
+        for name, array in arrays.items()
+        if options.values is None
+        or is_requested(name, options, has_components=array.ndim > 1)
+        or (options.time is None and is_time_name(name))
+    } or arrays
+    left_out = tuple(name for name in arrays if name not in chosen)
+    return replace(table_from_arrays(chosen, options), left_out=left_out)
 
 
-def requested_keys(options: Options) -> set[str]:
-    """Every name that the options ask for."""
-    choices = (options.time, options.values, options.series, options.sd)
-    return {name_key(name) for choice in choices for name in as_list(choice)}
+def is_requested(name: str, options: Options, has_components: bool = True) -> bool:
+    """Whether the options ask for an array, or for one of its components."""
+    pattern = re.escape(name_key(name)) + (r"\d*" if has_components else "")
+    return any(re.fullmatch(pattern, name_key(wanted)) for wanted in options.columns)
 
 
 def _read_array(file: IO[bytes], options: Options) -> NDArray[Any]:
@@ -64,12 +72,6 @@ def _read_array(file: IO[bytes], options: Options) -> NDArray[Any]:
     options.check_bytes(size, f"an array of shape {shape}")
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
-
-
-def _table_from_one_array(name: str, array: NDArray[Any], options: Options) -> Table:
-    if array.dtype.names:
-        return table_from_arrays({field: array[field] for field in array.dtype.names}, options)
-    return replace(table_from_arrays({name: array}, options), bare_array=True)
 
 
 def table_from_arrays(
@@ -99,27 +101,28 @@ def table_from_arrays(
     options.check_cells(batch * length * sum(b.shape[2] for b in blocks.values()), "the table")
 
     names: list[str] = []
-    groups, frames = {}, []
+    groups, cells = {}, []
     for name, block in blocks.items():
         width = block.shape[2]
         if width > 1:
             groups[name_key(name)] = list(range(len(names), len(names) + width))
         names += [name] if width == 1 else [f"{name}_{i}" for i in range(width)]
-        frames.append(_frame(name, np.broadcast_to(block, (batch, length, width))))
+        rows = np.broadcast_to(block, (batch, length, width)).reshape(-1, width)
+        cells += [_column(name, column) for column in rows.T]
     if series is None and batch > 1:
         series = "series", np.arange(batch)
     if series is not None:
         names.append(series[0])
-        frames.append(_frame(series[0], np.repeat(series[1], length).reshape(batch, length, 1)))
-    cells = pd.concat(frames, axis=1, ignore_index=True)
-    return Table(cells.set_axis(pd.RangeIndex(1, len(cells) + 1)), names, groups)
+        cells.append(_column(series[0], np.repeat(series[1], length).reshape(batch * length)))
+    return Table(cells, names, np.arange(1, batch * length + 1), groups)
 
 
-def _frame(name: str, block: NDArray[Any]) -> pd.DataFrame:
-    rows = block.reshape(-1, block.shape[2])
-    if rows.dtype.kind in "SUO":
-        text = np.char.decode(rows, "utf-8", "replace") if rows.dtype.kind == "S" else rows
-        return pd.DataFrame(np.char.strip(text.astype(str)), dtype=object)
-    if rows.dtype.kind not in "biufM":
-        raise InputError(f"{name!r} has the type {rows.dtype}. Save it as real numbers or dates.")
-    return pd.DataFrame(rows.astype(rows.dtype.newbyteorder("=")))
+def _column(name: str, cells: NDArray[Any]) -> pa.Array:
+    kind = cells.dtype.kind
+    if kind in "SUO":
+        text = np.char.decode(cells, "utf-8", "replace") if kind == "S" else cells
+        return pa.array(np.char.strip(text.astype(str)).tolist(), pa.string())
+    if kind not in "biufM":
+        raise InputError(f"{name!r} has the type {cells.dtype}. Save it as real numbers or dates.")
+    native = {"M": "M8[us]", "f": "f4" if cells.itemsize <= 4 else "f8"}
+    return pa.array(cells.astype(native.get(kind, cells.dtype.newbyteorder("="))))

@@ -1,21 +1,19 @@
 """NetCDF files: from labelled variables to arrays of shape (batch, T, n)."""
 
-from __future__ import annotations
-
 import math
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import netCDF4
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from torch_engsf._errors import InputError
-from torch_engsf._files.arrays import requested_keys, table_from_arrays
+from torch_engsf._files.formats.arrays import is_requested, table_from_arrays
 from torch_engsf._files.options import Options, setting
 from torch_engsf._files.table import Table, is_time_name, name_key
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _UNWRITTEN = 9.969209968386869e36  # what NetCDF leaves in floats that declare no fill value
 
@@ -24,25 +22,25 @@ def read_netcdf(path: Path, options: Options) -> Table:
     dataset = _load(path.resolve(), options)
     time = _axis(dataset, options.time, "time")
     series = None if options.series is None else _axis(dataset, options.series, "series")
-    requested = requested_keys(options)
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     arrays = {str(time.name): _decode_dates(time)}
+    left_out = []
     for name, variable in dataset.data_vars.items():
-        is_requested = any(key.startswith(name_key(name)) for key in requested)
-        is_default = options.values is None and name not in bounds
-        if name != time.name and time.dims[0] in variable.dims and (is_requested or is_default):
+        if name == time.name or time.dims[0] not in variable.dims:
+            continue
+        if is_requested(str(name), options) or (options.values is None and name not in bounds):
             arrays[str(name)] = _as_block(variable, time, series)
+        else:
+            left_out.append(str(name))
+    batch = None
     if series is not None and series.dims != time.dims:
-        return table_from_arrays(arrays, options, (str(series.name), series.to_numpy()))
-    if series is not None:
+        batch = str(series.name), series.to_numpy()
+    elif series is not None:
         arrays[str(series.name)] = series.to_numpy()
-    return table_from_arrays(arrays, options)
+    return replace(table_from_arrays(arrays, options, batch), left_out=(*left_out,))
 
 
 def _load(path: Path, options: Options) -> xr.Dataset:
-    import netCDF4
-    import xarray as xr
-
     with netCDF4.Dataset(path) as file:  # xarray would load the coordinates before we could check
         cells = sum(math.prod(variable.shape) for variable in file.variables.values())
         options.check_cells(cells, "the unpacked file")
@@ -70,8 +68,6 @@ def _axis(dataset: xr.Dataset, wanted: object, option: str) -> xr.DataArray:
 
 def _decode_dates(time: xr.DataArray) -> NDArray[Any]:
     """Dates if the calendar is the usual one, and otherwise the stored numbers."""
-    import xarray as xr
-
     try:
         dates = xr.decode_cf(xr.Dataset({"dates": time.variable}), decode_timedelta=False)["dates"]
     except (ValueError, OverflowError):  # such as "months since", which has no fixed length

@@ -1,0 +1,146 @@
+"""What the first rows of a grid show: its comments, its names, and where its data start."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from torch_engsf._errors import InputError
+from torch_engsf._files.formats.header import (
+    Row,
+    Rows,
+    is_number_or_date,
+    is_units,
+    is_wordy,
+    locate,
+    requested_keys,
+)
+from torch_engsf._files.options import Options
+from torch_engsf._files.table import SAMPLE_ROWS, is_time_name, name_key
+
+_NOISE = ("```", "sep=")  # a code fence, and Excel's hint
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_FORMAT_CELL = re.compile(r"\d*[sdnSDN]")  # the USGS gives each column's width and type
+_DECLARED_FILL = re.compile(
+    r"(?:fill|missing|no)[ _-]?(?:value|data)s?(?:[ _]value)?[\s:=]+"
+    r"(?=-|99|\S+e)"  # "missing values: 3" is a count, not a marker
+    r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)(?!\S)",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Comments:
+    """Rows that start with one of `marks`. In a row of `names_width` cells, #1 is a name."""
+
+    marks: tuple[str, ...]
+    names_width: int | None = None
+
+    def hold(self, first_cell: str, width: int) -> bool:
+        if not first_cell.startswith(self.marks) or _SPREADSHEET_ERROR.match(first_cell):
+            return False
+        return width != self.names_width or not re.match(r"#\w", first_cell)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`width` is the usual number of cells, which may count empty ones after the named."""
+
+    names: list[str]
+    first_row: int
+    width: int
+    comments: Comments
+    fill_values: tuple[str, ...]
+
+
+def find_layout(
+    grid: Iterable[Row], options: Options, separator: str = "", has_row_names: bool = False
+) -> Layout:
+    """The layout of rows of trimmed text, of which only the first are looked at."""
+    top, comments = _sample(grid)
+    rows = {
+        number: row
+        for number, row in top.items()
+        if number == options.header or not comments.hold(row[0], len(row))
+    }
+    if not rows:
+        raise InputError("there are no rows of data. Export the data again.")
+    rows = _without_format_row(rows)
+    if has_row_names or separator in (" ", "\t"):
+        rows = _with_cell_for_row_names(rows, has_row_names)
+
+    header, first_row = locate(rows, options)
+    body = [row for number, row in rows.items() if number >= first_row]
+    above = [row for number, row in top.items() if number < first_row]
+    if header is None:
+        names = _commented_names(above, len(body[0]), comments, options)
+    else:
+        names = rows[header]
+        if comments.hold(names[0], len(names)):
+            names = _uncommented(names, len(body[0]))
+        names = names[: max((i for i, name in enumerate(names, 1) if name), default=1)]
+    return Layout(
+        [" ".join(name.split()) for name in names],
+        first_row,
+        max(Counter(map(len, body)).most_common(1)[0][0], len(names)),
+        comments,
+        tuple(value for row in above for value in _DECLARED_FILL.findall(" ".join(row))),
+    )
+
+
+def _sample(grid: Iterable[Row]) -> tuple[Rows, Comments]:
+    """The first rows that are not empty, and which rows are comments."""
+    top: Rows = {}
+    marks, first_cells = ("#", *_NOISE), []
+    for number, row in enumerate(grid, 1):
+        if not any(row):
+            continue
+        if not top:  # the marks of other programs count only in a file that starts with one
+            marks += tuple(re.findall("^(?:%|!|//)", row[0]))
+        top[number] = row
+        if not Comments(marks).hold(row[0], len(row)):
+            first_cells.append(row[0])
+        if len(first_cells) == SAMPLE_ROWS or len(top) == 20 * SAMPLE_ROWS:
+            break
+    has_names = top and not any(map(is_number_or_date, first_cells[-5:]))
+    return top, Comments(marks, len(top[max(top)]) if has_names else None)
+
+
+def _without_format_row(rows: Rows) -> Rows:
+    for number in list(rows)[1:2]:
+        if len(rows[number]) > 1 and all(map(_FORMAT_CELL.fullmatch, rows[number])):
+            return {n: row for n, row in rows.items() if n != number}
+    return rows
+
+
+def _with_cell_for_row_names(rows: Rows, is_quoted: bool) -> Rows:
+    """R's header is one cell short. So is a title, so the rows' names must be R's as well."""
+    header, *body = rows.values()
+    if not body or not is_wordy(header) or any(len(row) != len(header) + 1 for row in body):
+        return rows
+    is_counted = all(row[0] == str(count) for count, row in enumerate(body, 1))
+    if is_quoted or (is_counted and any(map(is_time_name, header))):
+        return rows | {min(rows): ["", *header]}
+    return rows
+
+
+def _commented_names(above: list[Row], width: int, comments: Comments, options: Options) -> Row:
+    """Names from the comments just above the data, as `numpy.savetxt` writes them, or blanks."""
+    above = [row for row in above if comments.hold(row[0], len(row))]
+    last = [row for row in above if not row[0].startswith(_NOISE)][-3:]
+    fitting = [names for row in last if len(names := _uncommented(row, width)) == width]
+    if options.header is not None or not fitting:
+        return [""] * width
+    if keys := requested_keys(options):
+        for names in (*reversed(fitting), *reversed(last)):
+            if len(names) == width and keys <= set(map(name_key, names)):
+                return names
+    if len(fitting) > 1 and is_units(fitting[-1]) and not is_units(fitting[-2]):
+        return fitting[-2]
+    return fitting[-1] if fitting[-1] == _uncommented(last[-1], width) else [""] * width
+
+
+def _uncommented(row: Row, width: int) -> Row:
+    names = [name.rstrip(",") for name in (row[0].lstrip("#%!/ "), *row[1:])]
+    is_counter = row[0] == "#" and len(row) == width  # the column's name, not a mark
+    return row if is_counter else [name for name in names if name]

@@ -1,0 +1,180 @@
+"""Text files: their encoding and separator, with which pyarrow splits them."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from torch_engsf._errors import InputError
+from torch_engsf._files.formats.body import cut_table
+from torch_engsf._files.formats.header import Row
+from torch_engsf._files.formats.layout import find_layout
+from torch_engsf._files.options import Options, setting
+from torch_engsf._files.table import ENCODING_ADVICE, Indices, Table
+
+_BYTE_ORDER_MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+_SAMPLE_LINES = 50
+
+
+def read_text(content: bytes, options: Options) -> Table:
+    content = _as_utf8(content, options.encoding).rstrip(b"\x1a")
+    if b"\0" in content:
+        raise InputError(
+            f"the file holds NUL bytes, so it is damaged or no text. {ENCODING_ADVICE}"
+        )
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    last_lines = _last_lines(content)
+    separator = _SEPARATORS.get(options.separator or "", options.separator)
+    separator = separator or _guess_separator(last_lines)
+    if len(separator) != 1 or separator in '"\r\n\0':
+        raise InputError(f"the separator must be one character; {setting('separator', 'tab')}.")
+    if not separator.isascii():  # pyarrow splits at one byte
+        content, separator = content.replace(separator.encode(), b"\x1f"), "\x1f"
+    content = _tidy(content, separator.encode())
+    lines = content.count(b"\n") + (not content.endswith(b"\n"))
+    options.check_cells(lines + content.count(separator.encode()), "the table")
+
+    # R quotes the names of its rows, and gives their column no name.
+    has_row_names = re.match(r'"[^"]*"\s*[^"]*\d', last_lines[0]) is not None
+    layout = find_layout(_records(content, separator), options, separator, has_row_names)
+    options.check_cells(lines * layout.width, "the table")
+    columns, rows, others = _split(content, separator, layout.width)
+    if len(rows) + len(others) != lines or content.count(b'"') % 2:
+        for _ in _records(content, separator):
+            pass  # pyarrow lets a quotation mark that is never closed swallow the rows below it
+    return replace(cut_table(layout, columns, rows, others), semicolons=separator == ";")
+
+
+def _as_utf8(content: bytes, encoding: str | None) -> bytes:
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
+    encoding = next(marked, encoding) or _unmarked_utf16(content[:200])
+    if encoding is None and content.isascii():
+        return content
+    try:
+        text = content.decode(encoding or "utf-8")
+        return unicodedata.normalize("NFC", text).lstrip("\ufeff").encode()
+    except (ValueError, LookupError) as error:
+        if encoding is not None:
+            raise InputError(f"cannot read it as {encoding} ({error}). {ENCODING_ADVICE}") from None
+    # Western text has accents here and there, other code pages have whole words of high bytes.
+    # What stays undecoded is refused later, and only if it is part of a name that is used.
+    has_utf8 = not content.decode("utf-8", "ignore").isascii()
+    is_western = not has_utf8 and not re.search(rb"[\x80-\xff][\x80-\xff]{2}", content)
+    text = content.decode("cp1252" if is_western else "utf-8", "replace")
+    return unicodedata.normalize("NFC", text).encode()
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.75 * len(high_bytes):
+            return encoding
+    return None
+
+
+def _last_lines(content: bytes) -> list[str]:
+    """Lines that look like data, from the end since titles come at the top."""
+    plain, end = [], len(content)
+    while end > 0 and len(plain) < _SAMPLE_LINES:
+        start = content.rfind(b"\n", 0, end) + 1
+        line, end = content[start : min(end, start + 10_000)].decode(errors="ignore"), start - 1
+        if line.strip() and (re.match(r"#\w", line) or not re.match(r"\s*([#%!]|//)", line)):
+            plain.append(line)
+    if not plain:
+        raise InputError("the file is empty, or has only comments. Export the data again.")
+    unmarked = [line for line in plain if line[0] != "#" and re.search(r"\d", line)]
+    return unmarked or plain
+
+
+def _guess_separator(lines: list[str]) -> str:
+    """The first separator that most of the lines have."""
+    unquoted = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in lines]
+    unquoted = [re.sub(r"([,;])\t+", r"\1", line) for line in unquoted]  # tabs that only align
+    for separator in _SEPARATORS.values():
+        if 2 * sum(separator in line for line in unquoted) >= len(unquoted):
+            return separator
+    return ","
+
+
+def _tidy(content: bytes, separator: bytes) -> bytes:
+    """Remove the blanks that only align cells, and the quotation marks of comments."""
+    if separator == b" ":
+        content = content.replace(b"\t", b" ").replace("\u00a0".encode(), b" ")
+        while b"  " in content:
+            content = content.replace(b"  ", b" ")
+        content = content.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
+    if b'"' not in content:
+        return content
+    content = re.sub(rb"\n[#%] .*", lambda line: line[0].replace(b'"', b""), b"\n" + content)
+    if separator != b" " and b' "' in content:
+        content = re.sub(rb'([\n%s]) +"' % re.escape(separator), rb'\1"', content)
+    return content[1:]
+
+
+def _records(content: bytes, separator: str) -> Iterator[Row]:
+    """The trimmed cells of each row, for the few rows that are looked at one by one."""
+    reader = csv.reader(map(bytes.decode, io.BytesIO(content)), delimiter=separator, strict=True)
+    done = 0
+    try:
+        for row in reader:
+            yield [cell.strip() for cell in row]
+            done = reader.line_num
+    except csv.Error as error:
+        raise _cannot_split(f"row {done + 1}", error) from None
+
+
+def _split(
+    content: bytes, separator: str, width: int
+) -> tuple[list[pa.Array], Indices, dict[int, Row]]:
+    """The columns and the numbers of the rows that have `width` cells, and the other rows."""
+    others: dict[int, Row] = {}
+
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        cells = next(csv.reader([row.text], delimiter=separator)) or [""]
+        others[row.number] = [cell.strip() for cell in cells]
+        return "skip"
+
+    names = [str(i) for i in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=max(2**20, 64 * width)
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=b'"' in content,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid as error:
+        raise _cannot_split("a row", error) from None
+    rows = np.arange(1, table.num_rows + len(others) + 1)
+    columns = [pc.utf8_trim_whitespace(column).combine_chunks() for column in table.columns]
+    return columns, np.delete(rows, np.fromiter(others, np.intp) - 1), others
+
+
+def _cannot_split(what: str, error: Exception) -> InputError:
+    return InputError(
+        f"cannot split {what} into cells ({str(error)[:200]}). Check the quotation marks, or "
+        f"{setting('separator', 'CHARACTER')}."
+    )

@@ -1,0 +1,39 @@
+"""The column that tells the runs of a batch apart."""
+
+import re
+
+import numpy as np
+
+from torch_engsf._files.table import Column, Indices
+
+
+def read_series(column: Column) -> tuple[tuple[str, ...], Indices]:
+    """The series, sorted so that the order of the rows does not matter, and each row's run."""
+    is_empty = column.matches("") if column.is_text else column.is_missing()
+    column.refuse(is_empty, "names no series. Fill in the cell.")
+    coded = column.cells.dictionary_encode()
+    found = [str(name) for name in coded.dictionary.to_pylist()]
+    names = sorted(found, key=lambda name: (_pad_digits(name), name))
+    runs = {name: run for run, name in enumerate(names)}
+    return tuple(names), np.array([runs[name] for name in found])[np.asarray(coded.indices)]
+
+
+def refuse_near_twins(
+    column: Column, names: tuple[str, ...], run_of_row: Indices, present: np.ndarray
+) -> None:
+    """'north' and 'North' are two series only if both have a row at each of the same times."""
+    seen: dict[str, int] = {}
+    for run, name in enumerate(names):
+        key = re.sub(r"[\s_-]+", " ", name.casefold()) if name[0] != "-" else name
+        twin = seen.setdefault(re.sub(r"^0*(\d+)(\.0)?$", r"\1", key), run)
+        if twin != run and (present[run].sum() < 2 or (present[run] != present[twin]).any()):
+            column.refuse(
+                run_of_row == run,
+                f"and {names[twin]!r} may be one series. If so, spell them alike; if not, give "
+                "them names that differ by more than letter case, spacing or zeros.",
+            )
+
+
+def _pad_digits(name: str) -> str:
+    """Makes 'well 2' sort before 'well 10'."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)

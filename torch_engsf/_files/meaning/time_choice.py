@@ -1,0 +1,124 @@
+"""Which column holds the times, when the user does not say."""
+
+import re
+
+import numpy as np
+
+from torch_engsf._errors import InputError
+from torch_engsf._files.clock import Floats
+from torch_engsf._files.meaning.numbers import NUMBER, read_numbers
+from torch_engsf._files.meaning.spellings import formats_of
+from torch_engsf._files.options import Options, setting
+from torch_engsf._files.table import Column, Table, is_time_name, listed, name_key
+
+_ADVICE = f"{setting('time', 'NAME')}, or time=false to number the rows"
+_INDEX_NAME = re.compile(r"#|index|idx|id|row(id|names?|number)?|record|n[or]\.?|\.\.\.1")
+_PLACE_NAME = re.compile(r"lat(itude)?|lon(g|gitude)?")
+_WITH_YEAR = r".*\d{4}.*"
+_TIME_WORD = re.compile(
+    r"(?i:(?<![a-z])(time|date|timestamp|datetime|year|elapsed)s?(?![a-z]))|[a-z](Time|Date)"
+)
+
+
+def choose_time(table: Table, taken: set[int], options: Options) -> list[int]:
+    """The position of the time column, or none if the rows are to be numbered."""
+    free = [i for i in range(len(table.names)) if i not in taken]
+    named = [i for i in free if is_time_name(table.names[i])]
+    if len(named) > 1:
+        names = [table.names[i] for i in named]
+        advice = setting("time", "NAME", f"[{','.join(names)}]")
+        raise InputError(f"each of {listed(names)} could hold the times; {advice}.")
+    if not named and (not free or len(table.names) == 1):
+        return []
+    first = (named or free)[0]
+    column = table.column(first)
+    if table.bare_array:
+        if len(table.rows) > 2 and not taken and _rises(_numbers(table, first, options)):
+            raise InputError(
+                f"the first column rises, so it may hold times; {setting('time', 0, 'false')}."
+            )
+        return []
+    others = [i for i in free if i != first]
+    dated = [i for i in others if holds_dates(table.column(i))]
+    if holds_dates(column) or (named and not dated):
+        return [first]
+
+    is_index = is_row_index(table, first, options)
+    is_counter = is_index or counts_rows(table, first, options)
+    if named and not is_counter:
+        return [first]
+    worded = [i for i in others if _TIME_WORD.search(table.names[i])]
+    if len(dated) == 1 and (is_counter or options.time_unit):
+        return dated
+    rivals = dated + [i for i in worded if is_counter and _rises(_numbers(table, i, options), 0)]
+    if is_counter and (options.values or len(others) > 1):
+        # Beside a mere count, a column that rises may be the time if it looks like years.
+        least = -np.inf if is_index else 1000
+        rivals += [i for i in others if _rises(x := _numbers(table, i, options)) and x[0] > least]
+    if is_index:
+        rivals += worded
+    if rivals:
+        names = [table.name(i) for i in dict.fromkeys([first, *rivals])]
+        raise InputError(f"each of {listed(names)} could hold the times; {_ADVICE}.")
+    could_be_dates = column.is_text and not column.has(NUMBER) and column.matches(_WITH_YEAR).all()
+    is_place = _PLACE_NAME.fullmatch(name_key(column.name))
+    if could_be_dates or (_rises(_numbers(table, first, options), 0) and not is_place):
+        return [first]
+    raise InputError(f"cannot tell if column {column.name!r} holds the times; {_ADVICE}.")
+
+
+def holds_dates(column: Column) -> bool:
+    if not column.is_text:
+        return column.is_dates
+    head = column.head.where(~column.head.is_missing())
+    cells = head.cells[:5].to_pylist()
+    return bool(cells) and all(map(formats_of, cells)) and not head.matches(NUMBER).any()
+
+
+def is_row_index(table: Table, position: int, options: Options) -> bool:
+    """Whether a column only numbers the rows, as those that pandas, R and databases add do."""
+    key = name_key(table.names[position])
+    is_unnamed = re.fullmatch(r"unnamed:\d+", key) or (not key and any(table.names))
+    if not is_unnamed and not _INDEX_NAME.fullmatch(key):
+        return False
+    if is_unnamed:
+        return bool(np.all(_numbers(table, position, options) % 1 == 0))
+    return counts_rows(table, position, options)
+
+
+def counts_rows(table: Table, position: int, options: Options) -> bool:
+    numbers = _numbers(table, position, options)
+    return numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
+
+
+def _numbers(table: Table, position: int, options: Options) -> Floats:
+    """The column's numbers, or NaN throughout if it has anything else."""
+    column = table.column(position)
+    try:
+        read_numbers(column.head, table, options)
+        numbers = read_numbers(column, table, options)
+    except InputError:
+        return np.full(len(column.rows), np.nan)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def _rises(numbers: Floats, least_step: float = np.finfo(float).tiny) -> bool:
+    return not np.isnan(numbers[0]) and bool(np.all(np.diff(numbers) >= least_step))
+
+
+def refuse_dates_across_the_header(table: Table) -> None:
+    """A table with one column for each date. A row of years is not taken for a header."""
+    if any(map(is_time_name, table.names)):
+        return
+    first_row = [table.column(i).cell(0) for i in range(len(table.names))]
+    labels = table.names if any(table.names) else first_row
+    if not any(table.names) and re.match(r"[-+.\d]", labels[0]):
+        return
+    years = [label for label in labels if re.fullmatch(r"[XY]?(1[89]|20)\d\d", label)]
+    dates = [label for label in labels if formats_of(label) and not re.fullmatch(NUMBER, label)]
+    if len(dates) > 1 or (len(years) > 2 and years == sorted(set(years))):
+        raise InputError(
+            f"the dates run across the header ({listed(dates or years, 2)}), but each time needs "
+            "its own row. Reshape the table into columns of series, time and value, as "
+            "pandas.melt does."
+        )

@@ -1,0 +1,141 @@
+"""The time of each row: a number or a date, from one column, several or none."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torch_engsf._errors import InputError
+from torch_engsf._files.clock import Floats
+from torch_engsf._files.meaning.dates import SKIP_ROW, Spelled, read_any_spelling, read_in_format
+from torch_engsf._files.meaning.gaps import as_numbers, is_among, shared_fills
+from torch_engsf._files.meaning.numbers import NUMBER, read_numbers
+from torch_engsf._files.meaning.parsing import parse
+from torch_engsf._files.meaning.spellings import format_of_parts, part_named
+from torch_engsf._files.options import Options, setting
+from torch_engsf._files.table import Column, Indices, Table, flags, name_key
+
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_YEAR = r"(19|20)\d\d"
+# The origin, the milliseconds in a unit, and the range. Excel takes 1900 for a leap year.
+_SERIAL = {"excel": ("1899-12-30", 86_400_000, 61, 3e6), "unix": ("1970", 1000, -3e10, 3e10)}
+_NO_TIME = f"is no time. Fill it in, or {SKIP_ROW}."
+
+
+def time_column(table: Table, positions: list[int], run_of_row: Indices) -> Column:
+    """The one column, the several joined by blanks, or the count of each series' rows."""
+    parts = [table.column(i) for i in positions]
+    for part in parts:
+        part.refuse(part.is_missing(), _NO_TIME)
+    if len(parts) == 1:
+        return replace(parts[0], name=table.names[positions[0]] or "time")
+    if parts:
+        texts = [_as_text(part).cells for part in parts]
+        texts[0] = pc.replace_substring(texts[0], " 00:00:00", "")  # a spreadsheet's day
+        joined = pc.binary_join_element_wise(*texts, " ")
+        return Column(" ".join(part.name for part in parts), joined, table.rows)
+    if table.empty_rows:
+        raise InputError(
+            f"row {table.empty_rows[0]} is empty, and without times it may or may not count as a "
+            f"step. Write NA in it, remove it, or {setting('time', 'NAME')}."
+        )
+    order = np.argsort(run_of_row, kind="stable")
+    counts = np.arange(1, len(order) + 1) - np.searchsorted(run_of_row[order], run_of_row[order])
+    return Column("step", pa.array(counts[np.argsort(order)]), table.rows)
+
+
+def read_times(
+    column: Column, positions: list[int], table: Table, options: Options
+) -> Floats | Spelled:
+    """(rows,) numbers or dates, from the `time_column` of these positions."""
+    form = None if options.date_format in ("ISO8601", "mixed") else options.date_format
+    if column.is_dates:
+        return Spelled(np.asarray(column.cells), column.cells.type.tz is not None, [])
+    if form in _SERIAL:
+        origin, unit, low, high = _SERIAL[form]
+        counts = _read_finite_numbers(column, table, options)
+        column.refuse((counts < low) | (counts > high), "is no serial date. Check date_format.")
+        dates = np.datetime64(origin, "us") + np.round(counts * unit).astype("m8[ms]")
+        return Spelled(dates, form == "unix", [])
+    is_numeric = len(positions) < 2 and (
+        not column.is_text or column.head.matches(NUMBER).mean() >= 0.5
+    )
+    if form == "number" or (options.date_format is None and is_numeric):
+        numbers = _read_finite_numbers(column, table, options)
+        if form is None and (suspected := _disguised_dates(column, numbers, options)):
+            advice = setting("date_format", suspected, "number")
+            column.refuse_cell(0, f"could be a date or a plain number; {advice}.")
+        return numbers
+    if "%f" not in (form or "%f") or not column.is_text:
+        column = _as_text(column)
+    form = form or _format_of_numbers(column, [table.names[i] for i in positions])
+    return read_in_format(column, form) if form else read_any_spelling(column, options.day_first)
+
+
+def _as_text(column: Column) -> Column:
+    """Whole numbers come without the .0 that pandas gives them, and dates without a fraction."""
+    cells = column.cells
+    if pa.types.is_floating(cells.type):
+        cells = pa.array(np.asarray(cells).astype(str))
+    text = cells.cast(pa.string())
+    if column.is_dates or flags(pc.ends_with(text, ".0")).any():
+        text = pc.replace_substring_regex(text, r"\.0+$", "")
+    return replace(column, cells=text)
+
+
+def _format_of_numbers(column: Column, names: list[str]) -> str | None:
+    """The format that the columns' names give. A number after a year need not be a month."""
+    form = format_of_parts(names) if column.head.matches(r"[\d ]*\b\d{4}\b[\d ]*").all() else None
+    if form and "%V" in form:
+        iso = repr(form.replace("%Y", "%G"))
+        advice = f"For ISO 8601's, {setting('date_format', iso)}; %Y %U and %Y %W are others."
+        column.refuse_cell(0, f"gives a week, and weeks are counted in several ways. {advice}")
+    if form or not column.head.matches(r"\d{4}\D\d\d?").all():
+        return form
+    if len(names) == 2 and names[1] and part_named(names[1]) != "%m":
+        is_unclear = not column.has(r".* 12")
+    else:
+        years = pc.count_distinct(pc.utf8_slice_codeunits(column.cells, 0, 4)).as_py()
+        is_unclear = years > 1 and column.matches(r"\d{4}( 0?|\D)[1-4]").all()
+    if is_unclear:
+        advice = setting("date_format", *(repr(f"%Y{column.cell(0)[4]}%{x}") for x in "mq"))
+        column.refuse_cell(0, f"could end in a month, a quarter or another period; {advice}.")
+    return None
+
+
+def _read_finite_numbers(column: Column, table: Table, options: Options) -> Floats:
+    complaint = f"is no time like the others. Correct it, or {SKIP_ROW}."
+    try:
+        numbers = read_numbers(column, table, options)
+    except InputError:
+        column.refuse(~column.matches(NUMBER), complaint)
+        raise
+    column.refuse(~np.isfinite(numbers), complaint)
+    for fill in as_numbers([*shared_fills(options), *table.fill_values], column):
+        if (is_fill := numbers == fill).any() and not is_among(fill, numbers[~is_fill]):
+            column.refuse(is_fill, _NO_TIME)
+    return numbers
+
+
+def _disguised_dates(column: Column, numbers: Floats, options: Options) -> str | None:
+    """The format that numbers seem to have: 20240131 and 20240201 are a day apart, not 70."""
+    if "date" in name_key(column.name) and np.all((numbers > 1e4) & (numbers < 1e5)):
+        return "excel"
+    head = column.head
+    if column.is_text and head.matches(rf"(0[1-9]|1[0-2])\.{_YEAR}").all():
+        return "'%m.%Y'"
+    for form, last, periods in (("'%Y.%m'", "12", "0[1-9]|1[0-2]?"), ("'%Y.%q'", "4", "[1-4]")):
+        is_spelled_so = column.is_text and head.matches(rf"{_YEAR}\.({periods})").all()
+        if is_spelled_so and head.has(rf".*\.{last}") and np.ptp(numbers // 1) > 0:
+            return form
+    if (compact := _COMPACT.get(len(f"{numbers[0]:.0f}"))) and np.all(numbers % 1 == 0):
+        for part in (numbers[:10], numbers):
+            text = pa.array(np.clip(part, 0, 1e15).astype(np.int64)).cast(pa.string())
+            dates = parse(Column("", text, column.rows[: len(part)]), compact)
+            if not np.all((dates >= np.datetime64("1800")) & (dates < np.datetime64("2101"))):
+                break
+        else:
+            return repr(compact)
+    in_seconds = (options.time_unit or "s").lower() in ("s", "second", "seconds")
+    return "unix" if not in_seconds and np.all((numbers > 5e8) & (numbers < 5e9)) else None
