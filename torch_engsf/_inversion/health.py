@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torch_engsf._errors import BlowUpWarning, FilterWarning
 from torch_engsf._inversion.result import Inversion
-from torch_engsf._inversion.update import Fit
 
 
 def warn_of_failures(result: Inversion) -> None:
@@ -34,19 +33,17 @@ def warn_of_failures(result: Inversion) -> None:
         )
 
 
-def warn_of_poor_fit(result: Inversion, last: Fit) -> None:
-    """Warn if, in the `last` pass, the data lay far outside what the members predicted."""
+def warn_of_poor_fit(result: Inversion, unexplained: Tensor, y: Tensor) -> None:
+    """Warn of an `unexplained` mean square residual `(batch,)` of `y` that noise cannot cause."""
     if result.ensemble.is_meta:
         return
-    residual, spread = (value.detach() for value in last.squares())
-    # Twice the noise for many data, five times for one, and four times the members' own spread.
-    is_poor = residual > 4 + 21 / last.observed + 16 * spread
-    if (is_poor := is_poor & (result.failed_at < 0)).any():
+    limit = 3 + 22 / (~y.isnan()).sum(-1)  # a single datum may lie five sds off
+    if (is_poor := (unexplained > limit) & (result.failed_at < 0)).any():
         warnings.warn(
             f"The ensemble does not fit the data ({_first(result, is_poor)}: residuals of "
-            f"{residual[is_poor][0].sqrt():.3g} times the noise in the last pass), so its std is "
-            "too small. Try a radius, more members or more passes, and check the noise and the "
-            "prior.",
+            f"{unexplained.detach()[is_poor][0].sqrt():.3g} times the noise remain), so its std "
+            "is too small. Try a radius, more members or more passes, and check the noise and "
+            "the prior.",
             FilterWarning,
             stacklevel=3,
         )

@@ -76,33 +76,34 @@ def invert(
     if state is not None:
         check_continuation(state, result)
         result = state._like(result)
-    last = None
+    unexplained = None
     while result.passes_made < passes:
         # A failed run goes through the motions with its prior, so that no simulator gets NaN.
         ensemble = torch.where((result.failed_at < 0)[:, None, None], result.ensemble, first)
-        last = problem.fit(ensemble, is_first=last is None)
-        result = _after_pass(problem, result, ensemble, last, localisation)
+        fit = problem.fit(ensemble, is_first=unexplained is None)
+        result, unexplained = _after_pass(problem, result, ensemble, fit, localisation)
         if callback is not None:
             callback(result)
     warn_of_failures(result)
-    if last is not None:
-        warn_of_poor_fit(result, last)
+    if unexplained is not None:
+        warn_of_poor_fit(result, unexplained, problem.y)
     return result
 
 
 def _after_pass(
     problem: Problem, old: Inversion, ensemble: Tensor, fit: Fit, localisation: Localisation | None
-) -> Inversion:
+) -> tuple[Inversion, Tensor]:
     index, members = old.passes_made, ensemble.shape[-2]
     key = split(stream_key(old.seeds, Stream.ANALYSIS), 1, first=index)[0]
     misfit = torch.add(*fit.squares())
     share = next_share(old.applied, misfit, old.passes - index)
     with full_precision(ensemble.device):
-        moved = problem.model.clip(updated(ensemble, fit, share, localisation, key))
+        moved, unexplained = updated(ensemble, fit, share, localisation, key)
+    moved = problem.model.clip(moved)
     was_healthy = old.failed_at < 0
     has_enough = (2 * fit.survivors >= members) & (fit.survivors >= 2)
     healthy = was_healthy & has_enough & moved.detach().sum((-2, -1)).isfinite()
-    return Inversion(
+    new = Inversion(
         ensemble=torch.where(healthy[:, None, None], moved, torch.nan),
         misfit=torch.cat([old.misfit, torch.where(healthy, misfit, torch.nan)[:, None]], dim=1),
         redrawn=torch.cat([old.redrawn, ((members - fit.survivors) * was_healthy)[:, None]], dim=1),
@@ -111,3 +112,4 @@ def _after_pass(
         applied=torch.where(healthy, old.applied + share, old.applied),
         passes=old.passes,
     )
+    return new, unexplained

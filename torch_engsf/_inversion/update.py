@@ -51,6 +51,13 @@ class Fit(NamedTuple):
         return self.innovation.square().sum((-2, -1)) / data, spread / data
 
 
+class Update(NamedTuple):
+    """The new `ensemble`, and the mean square residual `(batch,)` that it is sure to leave."""
+
+    ensemble: Tensor
+    unexplained: Tensor
+
+
 def next_share(applied: Tensor, misfit: Tensor, left: int) -> Tensor:
     """The power of the likelihood `(batch,)` for the next of `left` passes.
 
@@ -67,7 +74,7 @@ def next_share(applied: Tensor, misfit: Tensor, left: int) -> Tensor:
 
 def updated(
     ensemble: Tensor, fit: Fit, share: Tensor, localisation: Localisation | None, key: Tensor
-) -> Tensor:
+) -> Update:
     """`ensemble` `(batch, N, m)`, given the likelihood to the power `share` `(batch,)`."""
     members, dim = ensemble.shape[-2:]
     origin = ensemble[:, :1].detach()  # keeps the digits of a field far from zero
@@ -76,15 +83,19 @@ def updated(
     # Failed members are rows of zeros, so the covariances need only the survivors' divisor.
     scale = (share * (members - 1) / (fit.survivors - 1).clamp_min(1)).sqrt().reshape(-1, 1, 1)
     predicted, innovation = fit.predicted * scale, fit.innovation * scale
+    residual, spread = fit.squares()
+    unexplained = residual - 16 * spread  # what lies beyond four times the members' spread
     if localisation is not None:
         moved = localisation.map(transform, anomalies, predicted, innovation)
     elif members < min(dim, predicted.shape[-1]):  # one product with the large array is enough
         identity = torch.eye(members, dtype=ensemble.dtype, device=ensemble.device)
         mixing = transform(identity.expand(len(ensemble), -1, -1), predicted, innovation)
         moved = matmul(mixing, anomalies)
+        left = fit.innovation - _mean(mixing, fit.alive) @ fit.predicted
+        unexplained = left.square().sum((-2, -1)) / fit.observed.clamp_min(1)
     else:
         moved = transform(anomalies, predicted, innovation)
-    return origin + (offset + _with_failures_redrawn(moved, fit, key))
+    return Update(origin + (offset + _with_failures_redrawn(moved, fit, key)), unexplained)
 
 
 def _with_failures_redrawn(members: Tensor, fit: Fit, key: Tensor) -> Tensor:

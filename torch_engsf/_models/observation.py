@@ -32,20 +32,6 @@ from torch_engsf._models.values import (
 )
 
 
-class Density(NamedTuple):
-    """The true density of each component of one observation, in the whitened units of a `Misfit`.
-
-    Attributes:
-        logs: its logarithm for each member, `(batch, N, n)`, and 0 where `y` is missing.
-        log_variances: the logarithm of each member's noise variance, `(batch, N, n)`.
-        at: gives `logs` for other states `(batch, N, m)`.
-    """
-
-    logs: Tensor
-    log_variances: Tensor
-    at: Callable[[Tensor], Tensor]
-
-
 class Misfit(NamedTuple):
     """How each member misses an observation.
 
@@ -55,7 +41,6 @@ class Misfit(NamedTuple):
         observed: `(batch, 1, n)`, false where `y` is missing.
         variance: the diagonal of the noise covariance, which broadcasts to `(batch, 1, n)`.
         log_constant: `(batch,)`, what turns a whitened exponent into a log-density of `y`.
-        density: a `Likelihood`'s true density; None for Gaussian noise.
     """
 
     residuals: Tensor
@@ -63,7 +48,6 @@ class Misfit(NamedTuple):
     observed: Tensor
     variance: Tensor
     log_constant: Tensor
-    density: Density | None = None
 
 
 class Observation(nn.Module):
