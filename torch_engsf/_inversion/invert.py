@@ -5,11 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_engsf._inversion.fit import Fit, kept
 from torch_engsf._inversion.health import warn_of_failures, warn_of_poor_fit
 from torch_engsf._inversion.problem import Block, Problem, read_data
 from torch_engsf._inversion.result import Inversion
 from torch_engsf._inversion.start import check_continuation, first_members, static_model
-from torch_engsf._inversion.update import Fit, next_share, updated
+from torch_engsf._inversion.update import next_share, updated
 from torch_engsf._maths.linalg import full_precision
 from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.random import Stream, split, stream_key
@@ -79,7 +80,7 @@ def invert(
     unexplained = None
     while result.passes_made < passes:
         # A failed run goes through the motions with its prior, so that no simulator gets NaN.
-        ensemble = torch.where((result.failed_at < 0)[:, None, None], result.ensemble, first)
+        ensemble = kept((result.failed_at < 0)[:, None, None], result.ensemble, first)
         fit = problem.fit(ensemble, is_first=unexplained is None)
         result, unexplained = _after_pass(problem, result, ensemble, fit, localisation)
         if callback is not None:
@@ -95,7 +96,7 @@ def _after_pass(
 ) -> tuple[Inversion, Tensor]:
     index, members = old.passes_made, ensemble.shape[-2]
     key = split(stream_key(old.seeds, Stream.ANALYSIS), 1, first=index)[0]
-    misfit = torch.add(*fit.squares())
+    misfit = fit.mean_square(fit.innovation) + fit.spread
     share = next_share(old.applied, misfit, old.passes - index)
     with full_precision(ensemble.device):
         moved, unexplained = updated(ensemble, fit, share, localisation, key)
@@ -104,7 +105,7 @@ def _after_pass(
     has_enough = (2 * fit.survivors >= members) & (fit.survivors >= 2)
     healthy = was_healthy & has_enough & moved.detach().sum((-2, -1)).isfinite()
     new = Inversion(
-        ensemble=torch.where(healthy[:, None, None], moved, torch.nan),
+        ensemble=kept(healthy[:, None, None], moved, torch.nan),
         misfit=torch.cat([old.misfit, torch.where(healthy, misfit, torch.nan)[:, None]], dim=1),
         redrawn=torch.cat([old.redrawn, ((members - fit.survivors) * was_healthy)[:, None]], dim=1),
         failed_at=old.failed_at.masked_fill(was_healthy & ~healthy, index),

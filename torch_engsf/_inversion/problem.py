@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_engsf._errors import InputError
-from torch_engsf._inversion.update import Fit
+from torch_engsf._inversion.fit import Fit, find_survivors, with_stand_ins
 from torch_engsf._loop.locality import require_independent_noise
-from torch_engsf._maths.ensemble import select_members
+from torch_engsf._maths.device import may_read
 from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.neighbours import Reach
 from torch_engsf._maths.partition import Partition
@@ -79,20 +79,12 @@ class Problem:
             with torch.no_grad():
                 size = observation.check_predicted(time.unsqueeze(0), predicted)
             self._check_count(size, "the observation operator gives")
-        alive = self._alive(predicted)
-        if predicted.requires_grad and not alive.is_meta and not alive.all():
+        alive = find_survivors(predicted, self.y)
+        if predicted.requires_grad and may_read(alive) and not alive.all():
             # A failure would put NaN in the gradients of the forward model's own parameters.
-            predicted = observation.predict(_with_stand_ins(ensemble, alive), time)
-            alive = alive & self._alive(predicted)
-        if alive.device.type != "cpu" or not alive.all():
-            predicted = _with_stand_ins(predicted, alive)
-        return Fit.of(observation.compare(predicted, self.y, time), alive)
-
-    def _alive(self, predicted: Tensor) -> Tensor:
-        """`(batch, N, 1)`: whether all that a member predicts of the data present is usable."""
-        parts = predicted.detach().unflatten(-1, (-1, self.y.shape[-1]))
-        used = torch.where(self.y.isnan()[:, None, None], 0.0, parts)
-        return used.square().sum((-2, -1)).isfinite().unsqueeze(-1)
+            predicted = observation.predict(with_stand_ins(ensemble, alive), time)
+            alive = alive & find_survivors(predicted, self.y)
+        return Fit.of(observation.compare(with_stand_ins(predicted, alive), self.y, time), alive)
 
     def _check_count(self, count: int, source: str) -> None:
         if count != self.y.shape[-1]:
@@ -100,11 +92,3 @@ class Problem:
                 f"y has {self.y.shape[-1]} components but {source} {count}. Give y a last axis "
                 f"of {count}, with NaN for what was not measured."
             )
-
-
-def _with_stand_ins(values: Tensor, alive: Tensor) -> Tensor:
-    """`(batch, N, ·)` with failed rows replaced by a survivor's, of the same run if it has one."""
-    own = select_members(values.detach(), alive.int().argmax(-2))
-    has_own = alive.any(-2, keepdim=True)
-    other = own.index_select(0, has_own.flatten().int().argmax().unsqueeze(0))
-    return torch.where(alive, values, torch.where(has_own, own, other))

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torch_engsf._errors import InputError
 from torch_engsf._filters.etkf import ETKF
-from torch_engsf._filters.state import State, run_seeds
+from torch_engsf._filters.state import run_seeds
 from torch_engsf._inversion.result import Inversion
 from torch_engsf._loop import inputs
 from torch_engsf._loop.steps import DEFAULT_MEMBERS, draw_state
@@ -14,7 +14,7 @@ from torch_engsf._models.gaussian import Gaussian
 from torch_engsf._models.observation import Observation
 from torch_engsf._models.positions import Positions
 from torch_engsf._models.state_space import StateSpaceModel
-from torch_engsf._models.values import TensorLike
+from torch_engsf._models.values import TensorLike, as_finite_tensor
 
 
 def static_model(
@@ -36,7 +36,7 @@ def static_model(
                 f"prior is a {type(prior).__name__}; give a Gaussian, a GaussianField, or your "
                 "own members (N, m)."
             )
-        own = State.from_ensemble(prior).ensemble
+        own = _read_members(prior)
         prior = Gaussian(own.new_zeros(own.shape[-1]), 0.0)
     model = StateSpaceModel(Linear(1.0), observation, prior, positions=positions, bounds=bounds)
     return model, own
@@ -60,6 +60,16 @@ def first_members(
     if members not in (None, own.shape[-2]):
         raise InputError(f"members is {members} but the prior has {own.shape[-2]}; leave it out.")
     return model.clip(own.to(like)).expand(batch, -1, -1), run_seeds(seed, batch, like.device)
+
+
+def _read_members(prior: TensorLike) -> Tensor:
+    members = as_finite_tensor(prior, "The prior's ensemble")
+    if members.ndim not in (2, 3) or members.shape[-2] < 2 or members.numel() == 0:
+        raise InputError(
+            f"The prior's members have shape {tuple(members.shape)}; give (N, m) or (batch, N, m) "
+            "with N at least 2, and each grid flattened."
+        )
+    return members.reshape(-1, *members.shape[-2:])
 
 
 def check_continuation(state: Inversion, fresh: Inversion) -> None:
