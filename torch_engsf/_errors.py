@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class FilterWarning(UserWarning):
-    """A run blew up, collapsed or lost its weights. The message says what to try."""
+    """A result may not be trusted. The message says what to try."""
 
 
 class BlowUpWarning(FilterWarning):
@@ -15,3 +15,15 @@ class BlowUpWarning(FilterWarning):
 
 class CollapseWarning(FilterWarning):
     """Some ensembles have no spread left, or their weights sit on one member."""
+
+
+class FailedMembersWarning(FilterWarning):
+    """Some members reached non-finite values, and were redrawn from the others."""
+
+
+class PrecisionWarning(FilterWarning):
+    """The dtype has too few digits for the problem."""
+
+
+class UninformedWarning(FilterWarning):
+    """The filter cannot use what some observations say."""

@@ -1,6 +1,7 @@
 """The filters, models and comparisons that the library's tests share."""
 
 import inspect
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -126,6 +127,16 @@ def assert_unbiased(samples, expected, bias=1e-8):
     mean, stderr = errors.mean(0), errors.std(0, ddof=1) / np.sqrt(len(errors))
     bound = stats.t.isf(FALSE_ALARM / (2 * mean.size), len(errors) - 1) * stderr + bias
     assert (np.abs(mean) <= bound).all(), f"mean errors\n{mean}\nexceed\n{bound}"
+
+
+def with_one_warning(pattern, call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call()
+    assert [issubclass(w.category, te.FilterWarning) for w in caught] == [True]
+    assert pattern in str(caught[0].message)
+    assert caught[0].filename == call.__code__.co_filename
+    return result
 
 
 def weighted_covariance(ensemble, log_weights):

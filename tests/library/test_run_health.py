@@ -1,7 +1,5 @@
 """Runs that blow up or collapse."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -12,6 +10,7 @@ from library_cases import (
     model_of,
     no_filter_warnings,
     ring_model,
+    with_one_warning,
 )
 
 import torch_engsf as te
@@ -20,16 +19,6 @@ pytestmark = no_filter_warnings
 
 TIMES = [1.0, 2.0, 3.0, 4.0]
 Y = np.sin(np.arange(8.0)).reshape(4, 2)
-
-
-def with_one_warning(pattern, call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call()
-    assert [issubclass(w.category, te.FilterWarning) for w in caught] == [True]
-    assert pattern in str(caught[0].message)
-    assert caught[0].filename == __file__
-    return result
 
 
 def kicked_model(kick, device, dtype=torch.float64):

@@ -1,6 +1,7 @@
 """What a filter is given, what it returns, and what it may override."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,6 +61,22 @@ class Forecast(NamedTuple):
     held_times: tuple[float, ...] = ()
 
 
+class Density(NamedTuple):
+    """The true density of an observation whose noise is not Gaussian.
+
+    Attributes:
+        logs: its logarithm for each member and component, `(batch, N, n)`; 0 where `y` is missing.
+        variances: each member's noise variance, `(batch, N, n)`.
+        log_constant: `(batch,)`, to subtract from a log-likelihood that a `Posterior` reports.
+        at: gives `logs` for other states `(batch, N, m)`.
+    """
+
+    logs: Tensor
+    variances: Tensor
+    log_constant: Tensor
+    at: Callable[[Tensor], Tensor]
+
+
 @dataclass(frozen=True)
 class Prior:
     """A forecast in the form that updates work on: centred, with observation noise `I`.
@@ -74,6 +91,7 @@ class Prior:
         log_weights: `(batch, N)`.
         dim: the state's size `m`.
         evidence: the cycle's time, keys and localisation.
+        density: under a `Likelihood`, for a filter that sets `uses_density`; otherwise None.
     """
 
     mean: Tensor
@@ -83,6 +101,7 @@ class Prior:
     log_weights: Tensor
     dim: int
     evidence: Evidence
+    density: Density | None = None
 
     @classmethod
     def of(
@@ -144,6 +163,7 @@ class Filter(nn.Module, ABC):
 
     is_exact = False  # its members are a Gaussian's support points, not a sample
     uses_weights = False  # it can start from unequal weights
+    uses_density = False  # it reads `Prior.density`
     leaves_weights = False  # it can end with unequal weights
     forecasts = 1  # per cycle
     most_inflation = 1.5  # that adaptation may choose
@@ -184,6 +204,10 @@ class Filter(nn.Module, ABC):
 
     def square_arrays(self, members: int) -> int:
         """How many numbers one run's update holds in N×N arrays."""
+        return 0
+
+    def attention_weights(self, members: int, width: int) -> int:
+        """How many more it holds, for `width` variables, on a device without fused attention."""
         return 0
 
 

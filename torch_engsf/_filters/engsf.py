@@ -1,12 +1,15 @@
 """The ensemble Gaussian sum filter of Monajemi and Kitanidis."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_engsf._errors import InputError
 from torch_engsf._filters.bandwidth import adaptive_bandwidth, narrowest_bandwidth
 from torch_engsf._filters.base import Filter, Posterior, Prior
+from torch_engsf._filters.evidence.importance import importance_update
 from torch_engsf._filters.settings import Inflation, one_of, positive_setting, switch
 from torch_engsf._maths.ensemble import (
     centred,
@@ -27,8 +30,7 @@ NEARLY_ALL = 0.99  # the weight at which the paper's filter turns to Gaussian re
 
 
 class _Kernels(NamedTuple):
-    bandwidth: Tensor  # (batch or 1, 1, 1)
-    width: Tensor  # the same shape: a kernel's covariance over the members' Σ w a aᵀ
+    width: Tensor  # (batch or 1, 1, 1), a kernel's covariance over the members' Σ w a aᵀ
     gain: Gain
     centres: Tensor  # (batch, N, M), after the update
     residuals: Tensor  # (batch, N, M), a - K z
@@ -53,7 +55,7 @@ class EnGSF(Filter):
             `"adaptive"` with the adaptive bandwidth, and 1 with the others.
     """
 
-    uses_weights = True
+    uses_weights = uses_density = True
 
     def __init__(
         self,
@@ -74,46 +76,61 @@ class EnGSF(Filter):
         self.resampling = one_of(resampling, "resampling", SCHEMES)
 
     def update(self, prior: Prior) -> Posterior:
-        kernels = self._kernels(prior)
+        draw = partial(self._draw, bandwidth=self._bandwidth(prior))
+        if prior.density is None:
+            posterior = draw(prior, from_kernels=self.kernel_draws)
+        else:
+            posterior = importance_update(prior, prior.density, draw, self.resampling)
+        if self.rule != "adaptive":
+            return posterior._replace(freedom=None)
+        # Unmatched, the noise of the draws would add up from cycle to cycle. Scaling each variable
+        # on its own breaks linear constraints, so only adaptive inflation does that.
+        assert posterior.moments is not None and posterior.log_weights is not None
+        (mean, variance), adapts = posterior.moments, self.inflation is None
+        weights = posterior.log_weights.exp()
+        members = with_moments(posterior.members, weights, mean, variance if adapts else None)
+        return posterior._replace(members=members, freedom=posterior.freedom if adapts else None)
+
+    def _draw(self, prior: Prior, bandwidth: Tensor, from_kernels: bool = True) -> Posterior:
+        """The posterior mixture under Gaussian noise, and a sample of it."""
+        kernels = self._kernels(prior, bandwidth)
         log_weights = kernels.joint.log_softmax(-1)
         weights = log_weights.exp()
         mean = weighted_mean(kernels.centres, weights)
         between = (weights.unsqueeze(-1) * (kernels.centres - mean).square()).sum(-2, keepdim=True)
-        variance = between + kernels.gain.posterior_variance(kernels.residuals)
 
         members, new_log_weights, _ = resample(
             kernels.centres, log_weights, self.resampling, prior.evidence.keys.resampling
         )
         draws = _kernel_draws(prior, kernels)
-        if self.kernel_draws:
+        if from_kernels:
             members = members + draws
         else:
             largest, survivor = weights.max(-1, keepdim=True)
             redrawn = select_members(kernels.centres, survivor) + draws
             members = torch.where(largest.unsqueeze(-1) > NEARLY_ALL, redrawn, members)
-        # Scaling each variable on its own breaks linear constraints, so only adaptation does it.
-        by_variable = self.rule == "adaptive" and self.inflation is None
-        if self.rule == "adaptive":  # or the noise of the draws would add up from cycle to cycle
-            members = with_moments(
-                members, new_log_weights.exp(), mean, variance if by_variable else None
-            )
         return Posterior(
             members,
             log_likelihood=kernels.joint.logsumexp(-1),
             log_weights=new_log_weights,
-            moments=(mean, variance),
+            moments=(mean, between + kernels.gain.posterior_variance(kernels.residuals)),
             ess=effective_size(weights),
-            bandwidth=kernels.bandwidth.flatten().expand(len(members)),
-            freedom=kernels.gain.degrees_of_freedom() if by_variable else None,
+            bandwidth=bandwidth.flatten().expand(len(members)),
+            freedom=kernels.gain.degrees_of_freedom(),
         )
 
     def _mixture(self, prior: Prior) -> GaussianMixture:
-        _, _, gain, centres, _, joint = self._kernels(prior)
+        if prior.density is not None:
+            raise InputError(
+                "Under this Likelihood the posterior is no Gaussian mixture. Call analyse, and "
+                "use the members of the state that it returns."
+            )
+        _, gain, centres, _, joint = self._kernels(prior, self._bandwidth(prior))
         return GaussianMixture(joint.log_softmax(-1), prior.mean + centres, gain.posterior_factor())
 
-    def _kernels(self, prior: Prior) -> _Kernels:
+    def _kernels(self, prior: Prior, bandwidth: Tensor) -> _Kernels:
         """The paper's update of weights and centres, with `Σ = bandwidth · P_e`."""
-        bandwidth = width = self._bandwidth(prior)
+        width = bandwidth
         shrink: Tensor | float = 1.0
         if self.rule == "adaptive":
             members = prior.anomalies.shape[-2]
@@ -124,7 +141,7 @@ class EnGSF(Filter):
         residuals = prior.anomalies - gain(prior.predicted)
         joint = prior.log_weights + gain.log_density(prior.innovation, shrink * prior.predicted)
         centres = shrink * residuals + gain(prior.innovation)
-        return _Kernels(bandwidth, width, gain, centres, residuals, joint)
+        return _Kernels(width, gain, centres, residuals, joint)
 
     def _bandwidth(self, prior: Prior) -> Tensor:
         if self.bandwidth is not None:

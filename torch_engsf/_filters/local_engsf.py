@@ -9,8 +9,13 @@ from torch import Tensor
 from torch_engsf._filters.bandwidth import adaptive_bandwidth, narrowest_bandwidth
 from torch_engsf._filters.base import Filter, Posterior, Prior, sample_gain
 from torch_engsf._filters.enkf import observation_noise
+from torch_engsf._filters.evidence.stand_in import gaussian_stand_in
 from torch_engsf._filters.settings import Inflation, positive_setting, switch
-from torch_engsf._maths.conditional_mean import conditional_mean, leave_one_out_means
+from torch_engsf._maths.conditional_mean import (
+    WEIGHTS_AT_ONCE,
+    conditional_mean,
+    leave_one_out_means,
+)
 from torch_engsf._maths.ensemble import centred, randomly_rotated
 from torch_engsf._models.values import TensorLike
 
@@ -28,6 +33,8 @@ class LocalEnGSF(Filter):
         square_root: move only the mean by the mixture, and the anomalies by a rotated square
             root. Free of sampling noise, it is the better choice on nearly Gaussian problems.
     """
+
+    uses_density = True
 
     def __init__(
         self,
@@ -54,9 +61,16 @@ class LocalEnGSF(Filter):
     def square_arrays(self, members: int) -> int:
         return 3 * members**2  # the rotation, or the mask that leaves a member's own kernel out
 
+    def attention_weights(self, members: int, width: int) -> int:
+        domains = 1 if self.radius is None else width
+        at_once = min(members**2 * domains, max(members**2, WEIGHTS_AT_ONCE))
+        return 0 if self.square_root else 4 * at_once  # scores, masked, weights and a copy
+
     def _moved(self, prior: Prior, bandwidth: Tensor) -> Tensor:
         """The posterior members `(batch, N, M)`, before any rotation."""
         bandwidth = bandwidth.unsqueeze(-1)
+        if prior.density is not None:
+            prior = gaussian_stand_in(prior, prior.density)
         if self.square_root:
             return prior.map_domains(partial(_move_mean, bandwidth=bandwidth))
         return prior.map_domains(partial(_move_each, bandwidth=bandwidth), observation_noise(prior))

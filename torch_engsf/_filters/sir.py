@@ -26,7 +26,7 @@ class SIR(Filter):
         inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
     """
 
-    uses_weights = True
+    uses_weights = uses_density = True
 
     def __init__(
         self,
@@ -46,7 +46,7 @@ class SIR(Filter):
 
     def update(self, prior: Prior) -> Posterior:
         a, keys = prior.anomalies, prior.evidence.keys
-        joint = prior.log_weights - 0.5 * (prior.innovation - prior.predicted).square().sum(-1)
+        joint = prior.log_weights + _log_likelihoods(prior)
         log_weights = joint.log_softmax(-1)
         weights = log_weights.exp()
         ess = effective_size(weights)
@@ -71,6 +71,13 @@ class SIR(Filter):
         white = normal(prior.evidence.keys.noise, members, factor.shape[-2], a.dtype)
         bandwidth: float = self.jitter * members ** (-1 / (prior.dim + 4))
         return bandwidth * matmul(white, factor)
+
+
+def _log_likelihoods(prior: Prior) -> Tensor:
+    """Of the whitened observation, given each member, `(batch, N)`."""
+    if prior.density is None:
+        return -0.5 * (prior.innovation - prior.predicted).square().sum(-1)
+    return prior.density.logs.sum(-1) - prior.density.log_constant.unsqueeze(-1)
 
 
 def _is_duplicate(parents: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.base import Evidence, Filter, Forecast, Prior
+from torch_engsf._filters.evidence.confront import confront
 from torch_engsf._filters.inflation import adapt_inflation, inflation_by_variable
-from torch_engsf._filters.likelihood import gaussian_log_likelihood
+from torch_engsf._filters.likelihood import approximate_log_likelihood
 from torch_engsf._filters.state import State
 from torch_engsf._maths.ensemble import effective_size, members_adjacent, moments, unbiased_weights
 from torch_engsf._maths.linalg import full_precision, safe_sqrt
@@ -23,27 +24,34 @@ class Outcome(NamedTuple):
     log_weights: Tensor
     inflation: Tensor
     newly_failed: Tensor
+    strain: Tensor
     report: dict[str, Tensor]
 
 
 def analysis(
-    model: StateSpaceModel, filter: Filter, state: State, forecast: Forecast, evidence: Evidence
+    model: StateSpaceModel,
+    filter: Filter,
+    state: State,
+    forecast: Forecast,
+    evidence: Evidence,
+    with_innovations: bool = False,
 ) -> Outcome:
-    """One analysis of the whole batch. It reads nothing back to the host, and so compiles whole."""
+    """One analysis of the whole batch. It need read nothing back to the host, so compiles whole."""
     dim, smoothing = state.ensemble.shape[-1], forecast.past.shape[-1] > 0
-    members = torch.cat([forecast.ensemble, forecast.past], -1) if smoothing else forecast.ensemble
-    misfit = first_misfit = model.observation.misfit(forecast.ensemble, evidence.y, evidence.time)
+    last = unseen = confront(model, filter, state, evidence, forecast.ensemble, forecast.past)
     if forecast.first is not None:
-        first_misfit = model.observation.misfit(forecast.first, evidence.y, evidence.time)
+        unseen = confront(model, filter, state, evidence, forecast.first, forecast.past[..., :0])
+    members = torch.cat([last.ensemble, last.carried], -1) if smoothing else last.ensemble
+    misfit = last.misfit
 
     with full_precision(members.device):
-        prior = first = Prior.of(members, misfit, state, evidence, forecast.share)
+        prior = first = last.prior(members, state, evidence, forecast.share)
         posterior = filter.update(prior)
         log_likelihood = posterior.log_likelihood
         if forecast.first is not None:  # only a forecast that has not seen y can be judged by it
-            first, log_likelihood = Prior.of(forecast.first, first_misfit, state, evidence), None
+            first, log_likelihood = unseen.prior(unseen.ensemble, state, evidence), None
         if log_likelihood is None:
-            log_likelihood = gaussian_log_likelihood(first)
+            log_likelihood = approximate_log_likelihood(first)
 
     # A run with nothing observed keeps its forecast, untouched.
     observed = misfit.observed.any(-1, keepdim=True)
@@ -74,11 +82,13 @@ def analysis(
         "std": safe_sqrt(variance[..., :dim]),
         "spread": safe_sqrt(variance[..., :dim].mean(-1)),
         "log_likelihood": if_observed(
-            log_likelihood + misfit.log_constant, torch.zeros_like(log_likelihood)
+            log_likelihood + unseen.misfit.log_constant, torch.zeros_like(log_likelihood)
         ).unsqueeze(-1),
         "ess": if_observed(posterior.ess, effective_size(weights)).unsqueeze(-1),
         "inflation": inflation.reshape(-1, 1).expand(len(members), 1),
+        "failed_members": last.failed.maximum(unseen.failed).unsqueeze(-1),
         **_forecast_report(first, weights, dim),
+        **(_innovation_report(unseen.misfit, weights) if with_innovations else {}),
     }
     if posterior.bandwidth is not None:
         report["bandwidth"] = posterior.bandwidth.unsqueeze(-1)
@@ -98,15 +108,24 @@ def analysis(
         log_weights=log_weights,
         inflation=if_observed(learnt_inflation, state.inflation),
         newly_failed=was_healthy & ~healthy,
+        strain=_strain(first),
         report={name: if_healthy(value) for name, value in report.items()},
     )
 
 
-def innovation_report(
-    model: StateSpaceModel, ensemble: Tensor, weights: Tensor, evidence: Evidence
-) -> dict[str, Tensor]:
+def _strain(prior: Prior) -> Tensor:
+    """The largest trace of `cov(z)` in any gain of `prior`, `(batch,)`; 0 if not finite."""
+    z, localisation = prior.predicted.detach(), prior.evidence.localisation
+    variances = z.square().sum(-2) / (z.shape[-2] - 1)
+    trace = variances.sum(-1)
+    if localisation is not None:
+        reach = max(group.observations.indices.shape[1] for group in localisation.groups)
+        trace = trace.minimum(reach * variances.amax(-1))
+    return trace.nan_to_num(0.0, 0.0)
+
+
+def _innovation_report(misfit: Misfit, weights: Tensor) -> dict[str, Tensor]:
     """`y - h̄` and its predicted standard deviation, `(batch, 1, n)`; NaN where `y` is missing."""
-    misfit = model.observation.misfit(ensemble, evidence.y, evidence.time)
     mean, variance = moments(misfit.residuals, weights)
     return {
         "innovation": torch.where(misfit.observed, mean, torch.nan),

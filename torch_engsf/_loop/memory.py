@@ -6,14 +6,23 @@ from torch import Tensor
 
 from torch_engsf._errors import InputError
 from torch_engsf._filters.base import Filter
+from torch_engsf._maths.device import has_fused_attention
 
 _COPIES = 14  # ensemble-sized arrays alive at once in a Runge-Kutta step or an analysis
 
 
-def bytes_per_run(filter: Filter, members: int, width: int, dtype: torch.dtype) -> int:
-    """An estimate of one run's working memory, for members of `width` numbers."""
+def bytes_per_run(
+    filter: Filter, members: int, width: int, dtype: torch.dtype, device: torch.device | None = None
+) -> int:
+    """An estimate of one run's working memory, for members of `width` numbers.
+
+    Without a `device` it is the most that any would need.
+    """
     per_member = _COPIES * width + 16  # 16 for weights, ancestors and their float64 sums
-    return (members * per_member + filter.square_arrays(members)) * dtype.itemsize
+    numbers = members * per_member + filter.square_arrays(members)
+    if not has_fused_attention(dtype, device):
+        numbers += filter.attention_weights(members, width)
+    return numbers * dtype.itemsize
 
 
 def available_bytes(device: torch.device) -> int:

@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_engsf._maths.device import has_fused_attention
 from torch_engsf._maths.gain import Gain
 from torch_engsf._maths.linalg import safe_sqrt
+
+WEIGHTS_AT_ONCE = 2**24  # for each run, where attention must store them
 
 
 def conditional_mean(a: Tensor, z: Tensor, u: Tensor, bandwidth: Tensor) -> Tensor:
@@ -50,5 +53,13 @@ def _kernel_average(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
         functional.pad(x, (0, width - x.shape[-1])).contiguous() for x in (queries, keys, values)
     )
     own = torch.eye(q.shape[-2], k.shape[-2], dtype=torch.bool, device=q.device)
-    averages = functional.scaled_dot_product_attention(q, k, v, attn_mask=~own, scale=1.0)
-    return averages[..., : values.shape[-1]]
+    domains = q.shape[1]
+    if not has_fused_attention(q.dtype, q.device):
+        domains = max(1, WEIGHTS_AT_ONCE // own.numel())
+    averages = [
+        functional.scaled_dot_product_attention(*piece, attn_mask=~own, scale=1.0)
+        for piece in zip(*(x.split(domains, dim=1) for x in (q, k, v)), strict=True)
+    ]
+    return (averages[0] if len(averages) == 1 else torch.cat(averages, dim=1))[
+        ..., : values.shape[-1]
+    ]

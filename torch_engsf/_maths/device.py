@@ -28,6 +28,11 @@ def without_waiting() -> Iterator[None]:
         _MAY_WAIT.reset(token)
 
 
+def has_fused_attention(dtype: torch.dtype, device: torch.device | None) -> bool:
+    """Whether attention runs without storing its weights; for no `device`, whether on all."""
+    return dtype != torch.float64 or (device is not None and device.type == "cpu")
+
+
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Suspend autocast and TF32, which would give the filter's own products three digits."""
     autocast = device.type != "meta" and torch.is_autocast_enabled(device.type)

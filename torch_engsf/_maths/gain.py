@@ -141,6 +141,11 @@ def strain_limit(dtype: torch.dtype) -> float:
     return 3 / math.sqrt(torch.finfo(dtype).eps)
 
 
+def resolution_limit(dtype: torch.dtype) -> float:
+    """The trace of `cov(z)` beyond which redundant sensors spoil even the careful gain."""
+    return 16 * math.pow(torch.finfo(dtype).eps, -4 / 3)
+
+
 def _strained(gram: Tensor) -> Tensor | None:
     """Which of `gram` `(..., k, k)` pass the limit, `(..., 1, 1)`; None if none is known to."""
     if not may_read(gram):

@@ -1,0 +1,145 @@
+"""An observation that is given by its distribution."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from torch_engsf._errors import InputError
+from torch_engsf._maths.survivors import shielded
+from torch_engsf._models.functions import StateFunction, call
+from torch_engsf._models.likelihood import properties, support
+from torch_engsf._models.observation import Misfit, Observation
+from torch_engsf._models.positions import Positions
+from torch_engsf._models.sensors import TimeFunction
+from torch_engsf._models.values import TensorLike, require_function
+
+
+class Likelihood(Observation):
+    """`y ~ fn(x, t)`, for counts, outliers and any other noise. NaN in `y` means missing.
+
+    `SIR` and the Gaussian sum filters use the density. The Kalman family makes the best linear
+    update, from the distribution's mean and the ensemble's average of its variance.
+
+    Args:
+        fn: any callable or `nn.Module` from `(batch, N, m)` and a time to a
+            `torch.distributions` object over `(batch, N, n)`, whose components are independent.
+        positions: where the components lie, as for `Observation`.
+    """
+
+    def __init__(
+        self, fn: StateFunction, positions: TensorLike | Positions | TimeFunction | None = None
+    ) -> None:
+        super().__init__(positions=positions)
+        self.function: StateFunction = require_function(fn, "The likelihood", "x", "t")
+
+    def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        """The distribution's mean: `(batch, N, m)` -> `(batch, N, n)`."""
+        return self.predict(x, time).chunk(2, dim=-1)[0]
+
+    def predict(self, x: Tensor, time: Tensor) -> Tensor:
+        """Means, then variances, `(batch, N, 2n)`; NaN where a parameter is out of range."""
+        with self._distribution(x, time) as distribution:
+            valid = properties.is_valid(distribution, x)
+            shape = distribution.batch_shape
+            moments = properties.moments(distribution, x) or (x.new_zeros(shape), x.new_ones(shape))
+        return torch.cat([torch.where(valid, part.to(x), torch.nan).mT for part in moments], -2).mT
+
+    def compare(self, predicted: Tensor, y: Tensor, time: Tensor) -> Misfit:
+        """The misfit under the Gaussian with the members' average variance."""
+        mean, variances = predicted.chunk(2, dim=-1)
+        sound = mean.isfinite() & variances.isfinite()
+        count = sound.sum(-2, keepdim=True).clamp_min(1)
+        variance = torch.where(sound, variances, 0.0).sum(-2, keepdim=True) / count
+        # No member may have any noise, as for a rate of 0; the update needs a little.
+        size = torch.where(sound, mean.detach(), 0.0).square().amax(-2, keepdim=True)
+        variance = torch.where(variance > 0, variance, torch.where(size > 0, 1e-8 * size, 1.0))
+        observed = ~y.isnan().unsqueeze(-2)
+        residuals = torch.where(sound, y.nan_to_num().unsqueeze(-2) - mean, torch.nan)
+        residuals = torch.where(observed, residuals, 0.0)
+        constant = torch.where(observed, (2 * math.pi * variance).log(), 0.0).sum((-2, -1)) / -2
+        return Misfit(residuals, residuals * variance.rsqrt(), observed, variance, constant)
+
+    def log_density(self, x: Tensor, y: Tensor, time: Tensor) -> Tensor:
+        """Of each component of `y` `(batch, n)` given `x`, `(batch, N, n)`; 0 where missing."""
+        y = y.unsqueeze(-2)
+
+        def evaluate(x: Tensor) -> Tensor:
+            with self._distribution(x, time) as distribution:
+                # Even a value that is then ignored must have a finite derivative.
+                values = torch.where(y.isnan(), support.any_value(distribution, y), y)
+                logs = distribution.log_prob(values).to(x)
+                possible = properties.is_valid(distribution, x) & ~logs.isnan()
+                possible = possible & support.contains(distribution, values)
+            return torch.where(y.isnan(), 0.0, torch.where(possible, logs, -torch.inf))
+
+        return shielded(evaluate, x)
+
+    def is_gaussian(self, x: Tensor, time: Tensor) -> bool:
+        """Whether it is a `Normal` whose scale is that of all members, so `compare` is exact."""
+        with torch.no_grad(), self._distribution(x, time) as distribution:
+            return properties.is_additive_normal(distribution)
+
+    def has_moments(self, x: Tensor, time: Tensor) -> bool:
+        """Whether it states more than its density. If not, `predict` gives 0 and 1."""
+        with torch.no_grad(), self._distribution(x, time) as distribution:
+            return properties.moments(distribution, x) is not None
+
+    def draw(self, x: Tensor, time: Tensor, key: Tensor) -> Tensor:
+        """An observation `(batch, N, n)` of `x`, fixed by each run's `key` `(batch,)`."""
+        from torch_engsf._models.likelihood.draws import keyed_sample  # SciPy is slow to import
+
+        with self._distribution(x, time) as distribution:
+            valid = properties.is_valid(distribution, x)
+            return torch.where(valid, keyed_sample(distribution, key).to(x), torch.nan)
+
+    def check_predicted(self, times: Tensor, predicted: Tensor) -> int:
+        return super().check_predicted(times, predicted.chunk(2, dim=-1)[0])
+
+    @torch.no_grad()
+    def check_values(self, times: Tensor, ensemble: Tensor, y: Tensor) -> None:
+        """Refuse any of `y` `(batch or 1, T, n)` that no state could give at `times` `(T,)`."""
+        if y.is_meta or ensemble.is_meta:
+            return
+        y, probes = y.to(ensemble), support.varied_states(ensemble)
+        for index, time in enumerate(times):
+            with self._distribution(probes, time) as distribution:
+                possible, may_change = support.for_any_state(distribution)
+                # A support that is made of plain numbers holds at all times.
+                rows = slice(index, index + 1 if may_change else None)
+                support.require(possible, y[:, rows], times[rows], type(distribution).__name__)
+            if not may_change:
+                return
+
+    @contextmanager
+    def _distribution(self, x: Tensor, time: Tensor) -> Iterator[Distribution]:
+        # Torch's own checks would wait for the device, and let one bad member end all runs.
+        with properties.unvalidated():
+            distribution = call(self.function, x, time)
+            while isinstance(distribution, Independent):
+                distribution = distribution.base_dist
+            _check_shape(distribution, x)
+            yield distribution
+
+
+def _check_shape(distribution: object, x: Tensor) -> None:
+    if not isinstance(distribution, Distribution):
+        raise InputError(
+            f"The likelihood returned a {type(distribution).__name__}; return a "
+            "torch.distributions object, such as Poisson(rate)."
+        )
+    name, shape = type(distribution).__name__, tuple(distribution.batch_shape)
+    if distribution.event_shape:
+        raise InputError(
+            f"The likelihood returned a {name}, whose components depend on each other. Return "
+            "independent ones, or for correlated Gaussian noise use Observation with a matrix."
+        )
+    if len(shape) != 3 or shape[:2] != x.shape[:2]:
+        raise InputError(
+            f"The likelihood turned an ensemble of shape {tuple(x.shape)} into a {name} over "
+            f"{shape}; it must be over ({x.shape[0]}, {x.shape[1]}, n). Index variables on the "
+            "last axis, as in x[..., :1]."
+        )

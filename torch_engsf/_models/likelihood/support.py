@@ -1,0 +1,83 @@
+"""Which values a distribution over `(batch, N, n)` can give."""
+
+import copy
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+from torch.distributions.constraints import Constraint
+
+from torch_engsf._errors import InputError
+
+_OPEN = {"lower_bound": -torch.inf, "upper_bound": torch.inf}
+
+
+def contains(distribution: Distribution, values: Tensor) -> Tensor:
+    """Where `values` lie within the support's bounds, which may depend on the state."""
+    lower, upper = (getattr(_support(distribution), name, end) for name, end in _OPEN.items())
+    return (values >= lower) & (values <= upper)
+
+
+def any_value(distribution: Distribution, like: Tensor) -> Tensor:
+    """A value well inside the support; it broadcasts to `(batch, N, n)`."""
+    support, zero = _support(distribution), like.new_zeros(())
+    lower, upper = (getattr(support, name, None) for name in _OPEN)
+    if support.is_discrete:
+        value = 0 if lower is None else lower
+    elif lower is None:
+        value = 1 if upper is None else upper - 1
+    else:
+        value = lower + 1 if upper is None else (lower + upper) / 2
+    return (zero + value).detach()
+
+
+def varied_states(ensemble: Tensor) -> Tensor:
+    """States of the shape of `ensemble` that differ in every variable, whatever its spread."""
+    first = ensemble[:, :1]
+    return torch.cat([first + first.abs() + 1, ensemble[:, 1:]], dim=1).nan_to_num()
+
+
+def for_any_state(distribution: Distribution) -> tuple[Constraint, bool]:
+    """The support without the bounds that differ among members, and whether it has tensors."""
+    support, has_tensors = copy.copy(_support(distribution)), False
+    for name, end in _OPEN.items():
+        if isinstance(bound := getattr(support, name, None), Tensor):
+            bound, has_tensors = bound.expand(distribution.batch_shape), True
+            fixed = (bound == bound[:, :1]).all(1, keepdim=True)
+            setattr(support, name, torch.where(fixed, bound[:, :1], end))
+    return support, has_tensors
+
+
+def require(support: Constraint, y: Tensor, times: Tensor, name: str) -> None:
+    """Refuse `y` `(batch or 1, T, n)`, observed at `times`, where it is outside `support`."""
+    outside = ~(support.check(y) | y.isnan())
+    if not outside.any():
+        return
+    index, run, component = outside.transpose(0, 1).nonzero()[0].tolist()
+    value = y.expand_as(outside)[run, index, component]
+    ends = [
+        f"{word} {float(torch.as_tensor(bound).expand_as(outside)[run, index, component]):g}"
+        for word, side in zip(("from", "up to"), _OPEN, strict=True)
+        if (bound := getattr(support, side, None)) is not None
+    ]
+    kind = "whole numbers" if support.is_discrete else "numbers"
+    wanted = "0 or 1" if support is not constraints.real and not ends else " ".join([kind, *ends])
+    where = f"component {component}" + (f" of run {run}" if len(y) > 1 else "")
+    raise InputError(
+        f"y is {value:g} at time {times[index]:.15g} ({where}), outside the support of {name}: "
+        f"{wanted}. Correct it, make it NaN if it is missing, or choose another distribution."
+    )
+
+
+def _support(distribution: Distribution) -> Constraint:
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        support = None
+    while hasattr(support, "base_constraint"):
+        if isinstance(distribution, torch.distributions.MixtureSameFamily):
+            # Its components' bounds have one more axis; their densities know them.
+            plain = not any(isinstance(v, Tensor) for v in vars(support.base_constraint).values())
+            return support.base_constraint if plain else constraints.real
+        support = support.base_constraint
+    return constraints.real if support is None or constraints.is_dependent(support) else support
