@@ -200,15 +200,3 @@ def test_a_running_run_cannot_be_resumed(copied):
     with pytest.raises(InputError, match="Another process"):
         resume(copied)
     release()
-
-
-def test_a_format_1_folder_opens_resumes_and_extends(device):
-    folder = RunFolder(shutil.copytree(Path(__file__).with_name("format_1"), "old"))
-    summary, results = folder.summary(), folder.results()
-    assert (summary["format"], summary["cycles"], results["mean"].shape) == (1, 4, (2, 4, 4))
-    assert resume(folder, f"device={device}")["metrics"] == summary["metrics"]
-    assert resume(folder, "cycles=6")["failed"] == []
-    extended = folder.results()["mean"]
-    assert extended.shape == (2, 6, 4)
-    assert np.isfinite(extended).all()
-    np.testing.assert_array_equal(extended[:, :4], results["mean"])

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch_engsf._commands import compose, run
 from torch_engsf._commands.paper import bimodal
 from torch_engsf._commands.paper.study import Study
-from torch_engsf._commands.paper.twins import filter_truths, simulate_truths
+from torch_engsf._commands.paper.twins import filter_truths, simulate_truths, study_config
 from torch_engsf.paper import main
 
 
@@ -107,9 +107,25 @@ def test_a_score_is_the_commands(device, tmp_path):
     study = Study({"seed": 3, "device": str(device)}, tmp_path / "study")
     overrides = "model=double_well filter=engsf members=20 batch=2 cycles=3 burn_in=1"
     ours = filter_truths(study, overrides, simulate_truths(study, overrides))["rmse"]
-    quiet = f"seed=3 device={device} compile=false log.figures=false"
+    quiet = f"seed=3 device={device} compile=false log.figures=false filter.bandwidth=paper"
     summary = run(compose(f"{overrides} {quiet}".split()), tmp_path / "run")
     np.testing.assert_allclose(ours, summary["metrics"]["rmse"]["per_seed"], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "name"),
+    [
+        ("model=lorenz95 filter=engsf", "d9a72d6118"),
+        ("model=lorenz63 filter=sir", "c1ebe45a42"),
+        ("model=lorenz95 filter=local_engsf", "13086bba4c"),
+    ],
+)
+def test_numbers_stored_by_release_0_1_are_found_again(tmp_path, overrides, name):
+    study = Study({"seed": 0, "device": "cpu"}, tmp_path)
+    (tmp_path / "numbers").mkdir()
+    np.savez(tmp_path / "numbers" / f"kept_{name}.npz", rmse=[1.5])
+    config = study_config(study, f"{overrides} members=20")
+    assert study.remember("kept", config, pytest.fail)["rmse"] == [1.5]
 
 
 def test_a_folder_is_redrawn_from_its_numbers_and_never_overwritten(reproduce, call, monkeypatch):

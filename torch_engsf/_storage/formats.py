@@ -4,6 +4,7 @@ Format 2 stops its checkpoint at the last observation, before any forecast. Its 
 keys that were `auto`, and the behaviours of earlier releases that the run depends on.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def check_format(found: int, path: Path) -> None:
 
 def config_from_format_1(config: Config) -> Config:
     """The config under which the run keeps its numbers."""
-    config = _with_public_names(config)
+    config = _renamed(config)
     typed = dict(override.lstrip("+").partition("=")[::2] for override in config["overrides"])
     automatic = [key for key in ("cycles", "interval") if typed.get(key, "auto") == "auto"]
     defaults = _EARLIER_DEFAULTS.get(config["filter"].get("_target_"), {})
@@ -43,13 +44,21 @@ def config_from_format_1(config: Config) -> Config:
 
 def progress_from_format_1(progress: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint's record of progress. One that lies within a forecast cannot be carried on."""
-    settings = _with_public_names(progress["settings"])
+    settings = _renamed(progress["settings"])
     observed = min(progress["cycle"], settings.get("cycles", progress["cycle"]))
     is_spent = observed < progress["cycle"]
     return progress | {"settings": settings, "cycle": observed, "is_spent": is_spent}
 
 
-def _with_public_names(node: Any) -> Any:
+def spelt_as_format_1(config: Mapping[str, Any]) -> Config:
+    """`config` without the later keys, so that results stored under its hash are found again."""
+    older: Config = _renamed(dict(config), {new: old for old, new in _RENAMED.items()})
+    older.pop("kernels", None)
+    older.get("data", {}).pop("missing_sd", None)
+    return older
+
+
+def _renamed(node: Any, names: Mapping[str, str] = _RENAMED) -> Any:
     if isinstance(node, dict):
-        return {key: _with_public_names(value) for key, value in node.items()}
-    return _RENAMED.get(node, node) if isinstance(node, str) else node
+        return {key: _renamed(value, names) for key, value in node.items()}
+    return names.get(node, node) if isinstance(node, str) else node

@@ -13,6 +13,7 @@ from torch_engsf._errors import InputError
 from torch_engsf._execution.arrays import Arrays
 from torch_engsf._setup.config import Config
 from torch_engsf._storage.files import reading, replacing
+from torch_engsf._storage.formats import spelt_as_format_1
 
 
 class Study:
@@ -33,7 +34,7 @@ class Study:
 
     def remember(self, name: str, recipe: Mapping[str, Any], make: Callable[[], Arrays]) -> Arrays:
         """What `make` gives, or gave before for the same `name` and `recipe`."""
-        path = self.folder / "numbers" / f"{name}_{fingerprint(recipe)}.npz"
+        path = self.folder / "numbers" / f"{name}_{fingerprint(spelt_as_format_1(recipe))}.npz"
         if not path.exists():
             print(f"{self.folder.name}: {name}", file=sys.stderr, flush=True)
             arrays: dict[str, Any] = make()

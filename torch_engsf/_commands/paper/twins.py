@@ -21,7 +21,7 @@ from torch_engsf._setup.twin import Twin
 
 def simulate_truths(study: Study, overrides: str) -> Arrays:
     """`truth` and `y` `(batch, T, ·)` and the truth's `path` `(batch, steps, m)`."""
-    config = _config(study, overrides)
+    config = study_config(study, overrides)
 
     def make() -> Arrays:
         experiment = build(config)
@@ -48,7 +48,9 @@ def filter_truths(
         the `error` at every step `(batch, steps)`; and with the cycles `snapshot` `(batch,)`, the
         `members` after those analyses `(batch, N, m)`.
     """
-    config = _config(study, f"{overrides} batch={len(truths['y'])} cycles={truths['y'].shape[1]}")
+    config = study_config(
+        study, f"{overrides} batch={len(truths['y'])} cycles={truths['y'].shape[1]}"
+    )
 
     def make() -> Arrays:
         experiment = build(config)
@@ -78,9 +80,10 @@ def filter_truths(
     return study.remember(name, config | {"observed": observed}, make)
 
 
-def _config(study: Study, overrides: str) -> Config:
+def study_config(study: Study, overrides: str) -> Config:
+    """The command's config for `overrides`, with the study's seed and the paper's EnGSF."""
     shared = [f"{key}={study.settings[key]}" for key in ("seed", "device")]
     config = compose([*shared, *overrides.split()])
-    if config["chosen"]["filter"] == "engsf":  # the paper's kernels, not the default's
+    if config["chosen"]["filter"] == "engsf":
         config["filter"] |= {"bandwidth": "paper", "inflation": 1.0}
     return config
