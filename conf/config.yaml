@@ -43,6 +43,7 @@ data:
   encoding: null
   header: null
   fill_value: null
+  missing_sd: null
   duplicates: null
   sheet: null
   max_megabytes: 100
@@ -109,7 +110,7 @@ hydra:
         data.*            how to read it: time, values, series, sd, time_unit, ...
         variables         names for the state's variables, such as [level,trend]
         start             when the prior holds: a number, or a date if the file has dates
-        forecast, lag     cycles to predict past the data; cycles to smooth over
+        forecast, lag     cycles to predict past the data; cycles to smooth over, or all
         keep              the series in results.npz, such as [mean,std,truth,rmse]
         device, dtype     auto, cpu, cuda, ...; float32 or float64
         compile, chunk    auto, true or false; the most runs computed at once

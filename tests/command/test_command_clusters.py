@@ -6,7 +6,6 @@ import socket
 import sys
 from contextlib import suppress
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -121,7 +120,5 @@ def test_no_float64_of_a_files_errors_reaches_mps(monkeypatch):
         return module
 
     monkeypatch.setattr(torch.nn.Module, "to", to)
-    mps = SimpleNamespace(device=torch.device("mps"))
-    monkeypatch.setattr(type(experiment.model.prior), "template", mps)
-    experiment.source.with_own_noise(experiment.model, slice(None))
+    experiment.source.with_own_noise(experiment.model, slice(None), torch.device("mps"))
     assert set(moved) == {torch.float32}

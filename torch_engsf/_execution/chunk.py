@@ -39,7 +39,7 @@ class Chunk:
         if isinstance(self._source, Twin):
             self._source = self._source.select(runs)
         else:
-            self._model = self._source.with_own_noise(self._model, runs)
+            self._model = self._source.with_own_noise(self._model, runs, experiment.like.device)
         self._recent_ess: list[Tensor] = []
         observed = picked_variables(experiment.model) or []
         self._previewed = [observed.index(i) if i in observed else None for i in range(PREVIEWED)]
@@ -57,7 +57,7 @@ class Chunk:
         )
         if isinstance(self._source, Twin):
             return States(state, self._source.first_state())
-        times = inputs.read_times(self._experiment.times(), state.time)
+        times = inputs.read_times(self._experiment.times(), state.time, self._model.dynamics.dt)
         inputs.check_forecasts(self._model, state, times)  # now, not when the bad gap is reached
         return States(state, None)
 
@@ -111,7 +111,7 @@ class Chunk:
                 state=state,
                 truth=None if truth is None else truth.nan_to_num(),
                 keep=keep if truth is None else {*keep, "mean", "std", "path"},
-                lag=self._config["lag"],
+                lag=self._experiment.lag,
                 compile=self._config["compile"],
             )
         return result.state, {**result.history, "y": y}

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from tqdm import tqdm
 
+from torch_engsf._files import describe
 from torch_engsf._reports.tables import summary_text
 from torch_engsf._setup.experiment import Experiment
 from torch_engsf._setup.measured import Measured
@@ -29,6 +30,8 @@ class Console:
             f"batch={config['batch']}, cycles={config['cycles']}, {config['dtype']} on "
             f"{self._experiment.like.device}\nFolder: {folder}"
         )
+        if isinstance(data := self._experiment.source, Measured):
+            self._say("\n  ".join([f"Read {config['data']['path']}", *describe(data.file)]))
         if config["compile"]:
             self._say("Compiling; the first time, this takes up to a minute.")
 

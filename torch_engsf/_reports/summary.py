@@ -12,6 +12,7 @@ import torch_engsf
 from torch_engsf._execution.states import States
 from torch_engsf._setup.experiment import Experiment
 from torch_engsf._storage.checkpoint import Checkpoint
+from torch_engsf._storage.results import smoothed_means
 
 
 def summarise(experiment: Experiment, stored: Checkpoint, states: States) -> dict[str, Any]:
@@ -21,7 +22,7 @@ def summarise(experiment: Experiment, stored: Checkpoint, states: States) -> dic
     is_alive = failed_at < 0
     was_truth = failed_at == (-1 if states.truth is None else states.truth.failed_at.numpy())
     scores = stored.sums.scores()
-    if config["lag"] and "rmse" in scores:
+    if experiment.lag and "rmse" in scores:
         scores["smoothed_rmse"] = _smoothed_rmse(experiment, stored)
     summary = {
         **config["chosen"],
@@ -66,7 +67,7 @@ def _smoothed_rmse(experiment: Experiment, stored: Checkpoint) -> NDArray[Any]:
     first = config["burn_in"] if stored.sums.has_passed_burn_in else 0
     scores = []
     for runs in history.groups("truth"):
-        smoothed = history.read("lagged_mean", runs, slice(first + config["lag"], None))
+        smoothed = smoothed_means(experiment, stored, runs)[:, first:]
         errors = smoothed.astype(np.float64) - history.read("truth", runs, slice(first, None))
         scores.append(np.sqrt(np.square(errors).mean(-1)).mean(-1))
     return np.concatenate(scores)

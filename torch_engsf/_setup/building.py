@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from torch_engsf._errors import InputError
-from torch_engsf._files import Observations, read_observations
+from torch_engsf._files import read_observations, time_of
 from torch_engsf._filters.base import Filter
 from torch_engsf._loop.inputs import batch_size
 from torch_engsf._models.dynamics import ODE
@@ -110,7 +110,7 @@ def _measured(config: Config, model: StateSpaceModel, filter: Filter) -> Measure
     file = read_observations(**data)
     data["path"] = str(Path(data["path"]).expanduser().absolute())
     if isinstance(config["start"], str) and config["start"] != "auto":
-        config["start"] = _time_of_date(file, config["start"])
+        config["start"] = time_of(file, config["start"])
     _spread(config, model, "observation.noise", len(file.names))
     _settle(
         config,
@@ -122,10 +122,6 @@ def _measured(config: Config, model: StateSpaceModel, filter: Filter) -> Measure
     batch = batch_size(config["batch"], [model])
     _check_columns(model, file.names, config["start"], batch)
     return Measured.of(file, batch, config["cycles"], config["forecast"], config["interval"])
-
-
-def _time_of_date(file: Observations, date: str) -> float:
-    raise InputError(f"start is {date!r}; give a number.")
 
 
 def _check_columns(model: StateSpaceModel, names: tuple[str, ...], start: float, runs: int) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_engsf._filters.base import Filter
+from torch_engsf._loop.series.smoothing import NEEDED
 from torch_engsf._models.observation import Observation
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._setup.config import Config
@@ -58,14 +59,28 @@ class Experiment:
         return int(getattr(self.filter, "cycle_forecasts", self.filter.forecasts))
 
     @property
-    def series(self) -> list[str]:
-        """What is recorded for every run and cycle: `keep`, and what the outputs need."""
+    def smooths_all(self) -> bool:
+        """Whether the whole series is smoothed, by a pass backward after the last cycle."""
+        return bool(self.config["lag"] == "all")
+
+    @property
+    def lag(self) -> int:
+        """How many earlier ensembles a state holds."""
+        return 1 if self.smooths_all else int(self.config["lag"])
+
+    @property
+    def results(self) -> list[str]:
+        """The series that a finished run gives: `keep`, and what the reports need."""
         needed = ["mean", "std", "quantiles", "innovation", "innovation_std"]
         if isinstance(self.source, Twin):
-            needed = ["truth"] if self.config["lag"] else []
-        if self.config["lag"]:
-            needed += ["lagged_mean", "lagged_std"]
+            needed = ["truth"] if self.lag else []
         return list(dict.fromkeys([*self.config["keep"], *needed]))
+
+    @property
+    def series(self) -> list[str]:
+        """What is recorded for every run and cycle: the `results`, and what smoothing needs."""
+        needed = NEEDED if self.smooths_all else ("lagged_mean", "lagged_std") if self.lag else ()
+        return list(dict.fromkeys([*self.results, *needed]))
 
     def times(self, first: int = 0, last: int | None = None) -> Tensor:
         """The times of the cycles from `first` up to `last`, float64."""

@@ -55,7 +55,9 @@ _RULES = {
     "burn_in": _whole(0),
     "interval": _Rule("a number above 0", lambda v: _is_number(v) and v > 0).or_auto(),
     "start": _Rule("a number, a date or auto", lambda v: _is_number(v) or isinstance(v, str)),
-    "lag": _whole(0),
+    "lag": _Rule(
+        "a whole number of at least 0, or all", lambda v: v == "all" or _whole(0).allows(v)
+    ),
     "forecast": _whole(0),
     "variables": _Rule("distinct names such as [x,y,z]", lambda v: v is None or _is_names(v)),
     "keep": _Rule(

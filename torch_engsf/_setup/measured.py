@@ -71,7 +71,9 @@ class Measured:
         """A part of `y`."""
         return torch.tensor(self.y[runs, cycles])
 
-    def with_own_noise(self, model: StateSpaceModel, runs: slice) -> StateSpaceModel:
+    def with_own_noise(
+        self, model: StateSpaceModel, runs: slice, device: torch.device
+    ) -> StateSpaceModel:
         """`model` for `runs`, with the file's standard deviations, if any, as its R."""
         if self.file.sd is None:
             return model
@@ -79,7 +81,7 @@ class Measured:
         variances = np.nan_to_num(sd, nan=1.0).transpose(1, 0, 2)[:, :, None] ** 2
         noise = Covariance(Schedule(self.file.times, variances), "data.sd", definite=True)
         model = copy.deepcopy(model)
-        model.observation.noise = on_device(model.prior.template.device, noise)
+        model.observation.noise = on_device(device, noise)
         return model
 
     def ends(self, cycles: int) -> list[float | None]:

@@ -24,6 +24,7 @@ _BUDGET = 2**27  # bytes, for a chunk on the CPU and for one segment's records
 _LONGEST_SEGMENT = 50  # cycles
 _SEGMENT_SECONDS = 10.0
 _STATE_COPIES = 4  # before and after a segment, and on their way to a checkpoint
+_SMOOTHING_COPIES = 2  # of one run's members at all times
 _BOOKKEEPING = 2000  # bytes of scores and summary for each run
 
 
@@ -58,15 +59,16 @@ def _members(experiment: Experiment) -> int:
 
 
 def _width(experiment: Experiment) -> int:
-    return int(experiment.model.prior.dim * (experiment.config["lag"] + 1))
+    return int(experiment.model.prior.dim * (experiment.lag + 1))
 
 
 def _steps(experiment: Experiment) -> int:
     """Model steps in a cycle."""
-    gap = experiment.config["interval"]
+    dynamics, gap = experiment.model.dynamics, experiment.config["interval"]
     if isinstance(experiment.source, Measured):
         gap = (experiment.source.times[-1] - experiment.config["start"]) / experiment.length
-    return max(1, round(float(gap / experiment.model.dynamics.dt)))
+    whole_steps = max(1, round(float(gap / dynamics.dt)))
+    return max(1, dynamics.plan(0.0, whole_steps * dynamics.dt)[0])  # an exact model takes one
 
 
 def _eager_seconds(experiment: Experiment) -> float:
@@ -75,7 +77,7 @@ def _eager_seconds(experiment: Experiment) -> float:
     numbers = experiment.config["batch"] * members * _width(experiment)
     step = (1e-3 + 2e-8 * numbers) * (1 if experiment.model.dynamics.noise.is_zero else 2)
     analysis = 5e-3 + numbers * (1e-7 if filter.radius is None else 2e-8 * members)
-    return float(filter.forecasts * (_steps(experiment) * step + analysis))
+    return float(experiment.forecasts * (_steps(experiment) * step + analysis))
 
 
 def _working_bytes(experiment: Experiment) -> int:
@@ -127,6 +129,17 @@ def _check_memory(experiment: Experiment) -> None:
         f"A chunk of {at_once:,} with {members:,} members and {width:,} variables a run",
         "Give fewer members" + (" or a smaller chunk=." if at_once > 1 else "."),
     )
+    if experiment.smooths_all:
+        require_memory(
+            _SMOOTHING_COPIES
+            * experiment.length
+            * members
+            * width
+            * experiment.like.dtype.itemsize,
+            experiment.like,
+            f"Smoothing all {experiment.length:,} cycles of a run",
+            "Give a number of cycles as lag=, or fewer members.",
+        )
     state = members * (width + 1) * experiment.like.dtype.itemsize
     require_memory(
         config["batch"] * (_STATE_COPIES * state + _BOOKKEEPING),

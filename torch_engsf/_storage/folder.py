@@ -62,9 +62,9 @@ class RunFolder:
             return {name: file[name] for name in names or file.files}
 
     def series_without_members(self) -> Arrays:
-        """All but the largest array of `results.npz`, for the reports that are still to come."""
+        """All but the largest arrays of `results.npz`, for the reports that are still to come."""
         with reading(self.results_file), np.load(self.results_file, allow_pickle=False) as file:
-            return {name: file[name] for name in file.files if name != "ensemble"}
+            return {name: file[name] for name in file.files if name not in ("ensemble", "past")}
 
     def write_summary(self, summary: dict[str, Any]) -> dict[str, Any]:
         """Save `summary`, which marks the run as finished, and give it as it was saved."""

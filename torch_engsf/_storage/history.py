@@ -85,9 +85,10 @@ class History:
         count = max(1, _BLOCK // (layout["length"] * self._entry_size(name)))
         return (slice(first, first + count) for first in range(0, layout["shape"][0], count))
 
-    def write_npy(self, name: str, file: IO[bytes], skip: int = 0) -> None:
-        """Copy a series, less its first `skip` entries, as an NPY array `(batch, T, ...)`."""
+    def write_npy(self, name: str, file: IO[bytes], last: int | None = None) -> None:
+        """Copy a series, or only its `last` entries, as an NPY array `(batch, T, ...)`."""
         layout = self.layouts[name]
+        skip = 0 if last is None else layout["length"] - last
         batch, *entry = layout["shape"]
         shape = (batch, layout["length"] - skip, *entry)
         header = {"descr": layout["dtype"], "fortran_order": False, "shape": shape}
