@@ -113,12 +113,7 @@ def test_no_float64_of_a_files_errors_reaches_mps(monkeypatch):
     experiment = build(
         compose(["experiment=nile", "data.path=mine.csv", "data.sd=sd", "device=cpu"])
     )
-    moved = []
-
-    def to(module, device):
-        moved.extend(buffer.dtype for buffer in module.buffers())
-        return module
-
-    monkeypatch.setattr(torch.nn.Module, "to", to)
+    moves = []
+    monkeypatch.setattr(torch.nn.Module, "to", lambda module, *to: moves.append(to) or module)
     experiment.source.with_own_noise(experiment.model, slice(None), torch.device("mps"))
-    assert set(moved) == {torch.float32}
+    assert moves == [(torch.device("mps"), torch.float32)]

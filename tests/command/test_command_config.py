@@ -58,6 +58,14 @@ def test_tuned_settings_are_those_of_the_nearest_members_in_log(members, radius)
     assert compose(overrides)["filter"]["radius"] == radius
 
 
+@pytest.mark.parametrize(("window", "radius"), [(1, 1), (2, 2), (3, 2), (9, 5)])
+def test_tuned_settings_are_those_of_the_nearest_window(window, radius):
+    tables = {"etkf": 1, "etkf_window_2": 2, "etkf_window_5": 5}
+    overrides = [f"+tuned.{name}={{10:{{radius:{value}}}}}" for name, value in tables.items()]
+    overrides += ["filter=etkf", "+filter.radius=${tuned:radius,null}", f"+filter.window={window}"]
+    assert compose(overrides)["filter"]["radius"] == radius
+
+
 def test_the_command_line_wins_over_the_table():
     config = compose(["experiment=lorenz96_hard", "filter=letkf", "filter.radius=1.25"])
     assert config["filter"]["radius"] == 1.25

@@ -1,5 +1,6 @@
 """Whole-series smoothing, series of different lengths, and models beyond additive noise."""
 
+import importlib
 from pathlib import Path
 
 import numpy as np
@@ -53,3 +54,91 @@ def test_a_forecast_is_its_own_smoothed_estimate(finished):
     assert ahead.well.tolist() == ["a"] * 2 + ["b"] * 4
     assert ahead.level_smoothed_sd.tolist() == ahead.level_sd.tolist()
     assert table.level_smoothed_sd[0] < table.level_sd[0]
+
+
+def test_a_files_times_may_be_unix_seconds(finished):
+    overrides = "experiment=nile filter=kalman data.path=mine.csv model.dynamics.dt=0.1"
+    means = []
+    for shift in (0, 1.7e9):
+        rows = [f"{shift + 0.1 * k:.1f},{900 + 7 * k},{50 + k}\n" for k in (0, 1, 2, 5, 6)]
+        Path("mine.csv").write_text("year,volume,sd\n" + "".join(rows))
+        results = finished(f"{overrides} data.sd=sd forecast=40").results()
+        np.testing.assert_allclose(results["times"][-1] - shift, 4.6, atol=1e-6)
+        means.append([results["mean"], results["std"]])
+    np.testing.assert_array_equal(*means)
+    with pytest.raises(te.InputError, match="start="):
+        finished(f"{overrides} start=0")
+
+
+def test_a_twins_start_may_be_in_unix_seconds(finished):
+    overrides = "model=lorenz63 interval=0.03 truth.spin_up=0.7 cycles=5 batch=2 log.every=2"
+    early, late = (finished(f"{overrides} start={start}").results() for start in (0, 1.7e9))
+    np.testing.assert_array_equal(early["mean"], late["mean"])
+
+
+@pytest.fixture
+def own(finished):
+    """Run a model that is made of `parts`, as Python text."""
+
+    def finish(name, parts, overrides):
+        header = "import torch\nimport torch_engsf as te\n\n"
+        Path(f"{name}.py").write_text(
+            f"{header}def build():\n    return te.StateSpaceModel({parts})"
+        )
+        importlib.invalidate_caches()
+        parts_out = "~model.dynamics ~model.observation ~model.prior"
+        return finished(f"model=linear {parts_out} model._target_={name}.build {overrides}")
+
+    return finish
+
+
+def test_failed_members_are_counted_and_mentioned_once(own, capsys):
+    step = "lambda x, t: torch.where(torch.arange(50)[:, None].to(x) < 2, torch.nan, 0.9 * x)"
+    parts = f"te.Map({step}, 0.1), te.Observation(), te.Gaussian([0.0], 1.0)"
+    summary = own("flaky", parts, "members=50 batch=3 chunk=2 cycles=6 log.every=2").summary()
+    assert (summary["failed"], summary["failed_members"]) == ([], [12] * 3)
+    shown = capsys.readouterr()
+    assert "36 failed members" in shown.out
+    assert shown.err.count("Warning:") == 1
+
+
+def test_an_unstable_step_gets_one_warning(own, capsys):
+    ode = "te.ODE(lambda x, t: -29 * x, 0.1, noise=0.1)"
+    own("stiff", f"{ode}, te.Observation(), te.Gaussian([0.0], 1.0)", "cycles=30 batch=2 chunk=1")
+    shown = capsys.readouterr().err
+    assert (shown.count("Warning:"), shown.count("unstable")) == (1, 1)
+
+
+MODELS = {
+    "sde": "te.SDE(lambda x, t: -x, lambda x, t: 0.3 + 0.1 * x.abs(), 0.5), te.Observation(), PRIOR",
+    "random_map": "te.RandomMap(lambda x, t, e: 0.9 * x + e, 2), te.Observation(), PRIOR",
+    "linear_ode": "te.LinearODE([[-1.0, 1.0], [0.0, -1.0]], 0.2), te.Observation(), PRIOR",
+    "counts": (
+        "te.Linear(0.9, 0.1), "
+        "te.Likelihood(lambda x, t: torch.distributions.Poisson(3 * x.exp())), PRIOR"
+    ),
+    "drifter": (
+        "te.Linear(0.9, 0.1), te.Observation(te.Schedule([0, 2, 4], [[0, 1], [1, 2], [2, 0]])), "
+        "te.Gaussian([0.0] * 3, 1.0), positions=te.Positions.sphere([0, 0, 5], [179, -179, 180])"
+    ),
+    "field": (
+        "te.Linear(0.9, 0.1), te.Observation([0, 7]), "
+        "te.GaussianField(0.0, te.Positions.grid((3, 4)), 1.0, 2.0)"
+    ),
+}
+
+
+@pytest.mark.parametrize("source", ["keep=[mean,y]", "data.path=mine.csv lag=all"])
+@pytest.mark.parametrize("name", MODELS)
+def test_each_kind_of_model_resumes_to_the_results_of_one_run(own, assert_same, name, source):
+    Path("mine.csv").write_text("t,a,b\n1,3,0\n2,,4\n3,1,2\n5,2,2\n")
+    parts = MODELS[name].replace("PRIOR", "te.Gaussian([0.0, 0.0], 0.3)")
+    filter = {"drifter": "letkf filter.radius=400", "random_map": "iterated_engsf"}.get(
+        name, "engsf"
+    )
+    overrides = f"{source} filter={filter} batch=2 log.every=4"
+    folder = own(name, parts, f"{overrides} cycles=2")
+    resume(folder, "cycles=4", f"log.figures={name == 'field'}")
+    assert_same(folder, own(name, parts, f"{overrides} cycles=4"))
+    assert np.isfinite(folder.results()["mean"]).all()
+    assert (folder.path / "maps.png").exists() == (name == "field")

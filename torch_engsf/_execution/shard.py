@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from torch_engsf._errors import FilterWarning
+from torch_engsf._errors import FilterWarning, UnstableStepWarning
 from torch_engsf._execution.arrays import Arrays
 from torch_engsf._execution.chunk import Chunk
 from torch_engsf._execution.notices import catching
@@ -35,6 +35,7 @@ class Shard:
             for chunk in self._chunks
         ]
         self._proposed = self._states
+        self._is_unstable = False
 
     def warm_up(self) -> None:
         """Run and throw away a cycle of each size of chunk: it compiles, and finds bad input."""
@@ -54,7 +55,10 @@ class Shard:
             notices: dict[str, str] = {}
             with catching(notices):
                 states, arrays = chunk.advance(states, last)
-                chunk.check_health(states.filter, torch.from_numpy(arrays["ess"]))
+            self._is_unstable |= UnstableStepWarning.__name__ in notices
+            if not self._is_unstable:  # which would be the cause of any collapse
+                with catching(notices):
+                    chunk.check_health(states.filter, torch.from_numpy(arrays["ess"]))
             proposed.append(states.to(self._home))
             reports.append(Report(arrays, notices))
         self._proposed = proposed

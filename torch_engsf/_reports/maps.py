@@ -23,7 +23,7 @@ def draw_maps(experiment: Experiment, states: States, title: str) -> dict[str, F
     if true:
         error = Panel("error: estimate − truth", mean - true[0], "error")
         panels = [Panel("truth", true[0]), panels[0], error, panels[1]]
-    which, when = f"seed {experiment.seeds[run]}", f"time {state.time:g}"
+    which, when = f"seed {experiment.seeds[run]}", f"time {state.time:.12g}"
     if isinstance(data := experiment.source, Measured):
         which = which if len(data.file.y) == 1 else str((data.file.series or ())[run])
         when = f"{data.file.time_name} {data.file.label(state.time)}"

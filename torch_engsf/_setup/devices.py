@@ -13,8 +13,9 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def on_device(device: torch.device, module: Module) -> Module:
     """`module` there, ready to be evaluated."""
-    has_no_float64 = device.type == "mps"
-    return (module.float() if has_no_float64 else module).to(device).eval()
+    if device.type == "mps":  # it has no float64, which a schedule's times keep until they move
+        return module.to(device, torch.float32).eval()
+    return module.to(device).eval()
 
 
 def choose_device(name: str) -> torch.device:

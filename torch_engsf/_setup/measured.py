@@ -109,7 +109,14 @@ class Measured:
         return digest.hexdigest()
 
 
-def usual_gap(times: NDArray[Any], otherwise: float) -> float:
-    """The median gap between `times`, rounded down to one that occurs."""
+def usual_gap(times: NDArray[Any], dt: float) -> float:
+    """The median gap between `times`, rounded down to one that occurs; `dt` if there is none."""
     gaps = np.diff(times)
-    return float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else otherwise
+    if not len(gaps):
+        return dt
+    # Large times blur a gap, and a forecast would add the error up.
+    gap, blur = np.quantile(gaps, 0.5, method="lower"), 2 * np.spacing(np.abs(times).max())
+    whole_steps = max(1, round(gap / dt)) * dt
+    if abs(gap - whole_steps) <= blur:
+        return float(whole_steps)
+    return float(gaps[abs(gaps - gap) <= blur].mean())
