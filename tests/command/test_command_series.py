@@ -9,6 +9,7 @@ import pytest
 
 import torch_engsf as te
 from torch_engsf._commands import build, compose, run
+from torch_engsf._reports.innovations import diagnose
 
 WELLS = "well,day,level\na,1,900\na,2,910\na,3,990\na,4,950\nb,1,1200\nb,2,1300\n"
 READ = "experiment=nile data.path=mine.csv data.time=day data.values=[level] data.series=well"
@@ -110,7 +111,7 @@ def test_an_unstable_step_gets_one_warning(own, capsys):
 
 
 MODELS = {
-    "sde": "te.SDE(lambda x, t: -x, lambda x, t: 0.3 + 0.1 * x.abs(), 0.5), te.Observation(), PRIOR",
+    "sde": "te.SDE(lambda x, t: -x, lambda x, t: 0.3 + x**2 / 9, 0.5), te.Observation(), PRIOR",
     "random_map": "te.RandomMap(lambda x, t, e: 0.9 * x + e, 2), te.Observation(), PRIOR",
     "linear_ode": "te.LinearODE([[-1.0, 1.0], [0.0, -1.0]], 0.2), te.Observation(), PRIOR",
     "counts": (
@@ -142,3 +143,23 @@ def test_each_kind_of_model_resumes_to_the_results_of_one_run(own, assert_same, 
     assert_same(folder, own(name, parts, f"{overrides} cycles=4"))
     assert np.isfinite(folder.results()["mean"]).all()
     assert (folder.path / "maps.png").exists() == (name == "field")
+
+
+def test_bad_counts_are_refused_before_a_folder_changes(own):
+    parts = MODELS["counts"].replace("PRIOR", "te.Gaussian([0.0], 0.3)")
+    Path("mine.csv").write_text("t,a,sd\n1,3,1\n2,4,1\n")
+    overrides = "data.path=mine.csv data.values=[a] log.every=1"
+    with pytest.raises(te.InputError, match=r"leave data\.sd out"):
+        own("bad_counts", parts, f"{overrides} data.sd=sd")
+    folder = own("bad_counts", parts, overrides)
+    Path("mine.csv").write_text("t,a,sd\n1,3,1\n2,4,1\n3,2,1\n4,2,1\n57,-1,1\n")
+    with pytest.raises(te.InputError, match="57"):
+        resume(folder)
+    assert folder.summary()["cycles"] == 2
+
+
+def test_heavy_tails_are_not_held_against_a_likelihood():
+    draws = np.random.default_rng(0).standard_t(5, (300, 1, 60)) / (5 / 3) ** 0.5
+    verdicts = [diagnose("a", z, 1, is_gaussian=False)["verdict"] for z in draws]
+    assert verdicts.count("overconfident") <= 6  # 0.5% are expected
+    assert diagnose("a", 3 * draws[0], 1, is_gaussian=False)["verdict"] == "overconfident"

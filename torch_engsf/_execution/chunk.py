@@ -55,11 +55,17 @@ class Chunk:
             seed=seeds[0],
             start=self._config["start"],
         )
-        if isinstance(self._source, Twin):
-            return States(state, self._source.first_state())
-        times = inputs.read_times(self._experiment.times(), state.time, self._model.dynamics.dt)
-        inputs.check_forecasts(self._model, state, times)  # now, not when the bad gap is reached
-        return States(state, None)
+        return States(state, self._source.first_state() if isinstance(self._source, Twin) else None)
+
+    def check_data(self, states: States) -> None:
+        """Refuse a bad gap or value in the rest of a file now, and not when it is reached."""
+        done = states.filter.cycle
+        if isinstance(self._source, Measured) and done < self._experiment.length:
+            state, dt = states.to(self._experiment.like.device).filter, self._model.dynamics.dt
+            times = inputs.read_times(self._experiment.times(done), state.time, dt)
+            y = self._source.values(self.runs, slice(done, None)).to(state.ensemble)
+            inputs.check_forecasts(self._model, state, times)
+            inputs.check_observations(self._model, state, times, y)
 
     def advance(self, states: States, last: int) -> tuple[States, Arrays]:
         """Go on until `last` cycles are done.

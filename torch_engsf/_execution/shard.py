@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import torch
 
-from torch_engsf._errors import FilterWarning, UnstableStepWarning
+from torch_engsf._errors import FilterWarning
 from torch_engsf._execution.arrays import Arrays
 from torch_engsf._execution.chunk import Chunk
 from torch_engsf._execution.notices import catching
 from torch_engsf._execution.states import States
+from torch_engsf._loop.probes import UnstableStepWarning
 from torch_engsf._setup.experiment import Experiment
 
 
@@ -34,6 +35,8 @@ class Shard:
             (chunk.start() if states is None else states.select(chunk.runs)).to(self._home)
             for chunk in self._chunks
         ]
+        for chunk, own in zip(self._chunks, self._states, strict=True):
+            chunk.check_data(own)
         self._proposed = self._states
         self._is_unstable = False
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_engsf._execution.arrays import Arrays
+from torch_engsf._models.likelihood import Likelihood
 from torch_engsf._reports.summary import number, runs_by_setting
 from torch_engsf._setup.experiment import Experiment
 from torch_engsf._setup.measured import Measured
@@ -27,22 +28,24 @@ def diagnose_columns(
     """A verdict for each column, and for each setting if the runs try several on one series."""
     first = experiment.config["burn_in"] if experiment.config["burn_in"] < data.cycles else 0
     z = (series["innovation"] / series["innovation_std"])[:, first:]
+    is_gaussian = not isinstance(experiment.model.observation, Likelihood)
     groups = runs_by_setting(experiment.per_run()) if len(data.file.y) == 1 else []
     return [
-        diagnose(name, z[runs, :, index], len(runs) // len(data.file.y))
+        diagnose(name, z[runs, :, index], len(runs) // len(data.file.y), is_gaussian)
         | ({"setting": setting} if setting else {})
         for setting, runs in groups or [({}, list(range(len(z))))]
         for index, name in enumerate(data.file.names)
     ]
 
 
-def diagnose(name: str, z: NDArray[Any], copies: int) -> dict[str, Any]:
+def diagnose(name: str, z: NDArray[Any], copies: int, is_gaussian: bool = True) -> dict[str, Any]:
     """Judge one column's standardised innovations `(batch, T)`, NaN where there is none.
 
     Args:
         name: the column.
         z: its innovations.
         copies: how many runs saw the same data, and so add no evidence.
+        is_gaussian: whether the noise is meant to be; if not, heavy tails are no fault.
     """
     is_known = np.isfinite(z)
     values, runs = z[is_known].astype(np.float64), is_known.nonzero()[0]
@@ -56,7 +59,10 @@ def diagnose(name: str, z: NDArray[Any], copies: int) -> dict[str, Any]:
         correlation = (centred[1:] * centred[:-1])[runs[1:] == runs[:-1]].sum() / (
             centred @ centred
         )
-    verdict, explanation = _judge(count, mean, mean_square, correlation)
+    # The mean square scatters like that of this many Gaussian values.
+    kurtosis = 3.0 if is_gaussian or not mean_square else np.mean(values**4) / mean_square**2
+    freedom = 2 * count / max(2.0, kurtosis - 1)
+    verdict, explanation = _judge(count, freedom, mean, mean_square, correlation)
     return {
         "name": name,
         "count": count,
@@ -69,17 +75,19 @@ def diagnose(name: str, z: NDArray[Any], copies: int) -> dict[str, Any]:
     }
 
 
-def _judge(count: int, mean: float, mean_square: float, correlation: float) -> tuple[str, str]:
+def _judge(
+    count: int, freedom: float, mean: float, mean_square: float, correlation: float
+) -> tuple[str, str]:
     from scipy.special import chdtri  # a slow import
 
     size = f"prediction errors are {math.sqrt(mean_square):.2f} times the size expected"
     limit = max(_Z / math.sqrt(count), _TOLERANCE)
-    if mean_square > max(chdtri(count, _LEVEL / 2) / count, _SCALE_TOLERANCE):
+    if mean_square > max(chdtri(freedom, _LEVEL / 2) / freedom, _SCALE_TOLERANCE):
         return "overconfident", (
             f"The noise settings are too small: {size}, so the bands are too narrow. Raise the "
             "model's or the observations' noise, or look for outliers."
         )
-    if mean_square < min(chdtri(count, 1 - _LEVEL / 2) / count, 1 / _SCALE_TOLERANCE):
+    if mean_square < min(chdtri(freedom, 1 - _LEVEL / 2) / freedom, 1 / _SCALE_TOLERANCE):
         return "underconfident", (
             f"The noise settings are too large: {size}, so the bands are too wide. Lower the "
             "model's or the observations' noise."

@@ -12,6 +12,7 @@ from torch_engsf._files import read_observations, time_of
 from torch_engsf._filters.base import Filter
 from torch_engsf._loop.inputs import batch_size
 from torch_engsf._models.dynamics import ODE
+from torch_engsf._models.likelihood import Likelihood
 from torch_engsf._models.state_space import StateSpaceModel, values_per_run
 from torch_engsf._models.stepping import time_tensor
 from torch_engsf._models.values import as_finite_tensor
@@ -109,6 +110,8 @@ def _measured(config: Config, model: StateSpaceModel, filter: Filter) -> Measure
     data["path"] = str(data["path"])
     file = read_observations(**data)
     data["path"] = str(Path(data["path"]).expanduser().absolute())
+    if file.sd is not None and isinstance(model.observation, Likelihood):
+        raise InputError("The model's Likelihood states the noise itself; leave data.sd out.")
     if isinstance(config["start"], str) and config["start"] != "auto":
         config["start"] = time_of(file, config["start"])
     _spread(config, model, "observation.noise", len(file.names))

@@ -105,6 +105,10 @@ def _if_simulated(value: Any, otherwise: Any = "auto", *, _root_: DictConfig) ->
     return value if _root_.data.path is None else otherwise
 
 
+def _if_window(value: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
+    return otherwise if OmegaConf.select(_root_, "filter.window", default=1) == 1 else value
+
+
 def _shipped(name: str) -> str:
     return str(CONF / name)
 
@@ -112,4 +116,5 @@ def _shipped(name: str) -> str:
 read_yaml_leniently()
 OmegaConf.register_new_resolver("tuned", _tuned, replace=True)
 OmegaConf.register_new_resolver("if_simulated", _if_simulated, replace=True)
+OmegaConf.register_new_resolver("if_window", _if_window, replace=True)
 OmegaConf.register_new_resolver("shipped", _shipped, replace=True)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_engsf._filters.base import Filter
 from torch_engsf._loop.series.smoothing import NEEDED
-from torch_engsf._models.observation import Observation
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._setup.config import Config
 from torch_engsf._setup.measured import Measured
@@ -127,7 +126,7 @@ class Experiment:
 def picked_variables(model: StateSpaceModel) -> Sequence[int] | None:
     """`Experiment.observed_variables`, without a list of them all for the identity."""
     observation, dim = model.observation, model.prior.dim
-    if not isinstance(observation, Observation) or observation.moving_indices is not None:
+    if observation.moving_indices is not None:
         return None
     if observation.indices is not None:
         return list((observation.indices % dim).tolist())

@@ -81,9 +81,8 @@ def _eager_seconds(experiment: Experiment) -> float:
 
 
 def _working_bytes(experiment: Experiment) -> int:
-    return bytes_per_run(
-        experiment.filter, _members(experiment), _width(experiment), experiment.like.dtype
-    )
+    members, width, like = _members(experiment), _width(experiment), experiment.like
+    return bytes_per_run(experiment.filter, members, width, like.dtype, like.device)
 
 
 def _recorded_bytes(experiment: Experiment) -> int:
