@@ -26,6 +26,7 @@ from torch_engsf._models.dynamics import ODE, SDE, Linear, LinearODE, Map, Rando
 from torch_engsf._models.functions import NumPyFunction
 from torch_engsf._models.gaussian import Gaussian
 from torch_engsf._models.kuramoto_sivashinsky import KuramotoSivashinsky
+from torch_engsf._models.likelihood import Likelihood
 from torch_engsf._models.observation import Observation
 from torch_engsf._models.positions import Positions
 from torch_engsf._models.quasi_geostrophic import QuasiGeostrophic
@@ -55,6 +56,7 @@ __all__ = [
     "Kalman",
     "KuramotoSivashinsky",
     "LearnableCovariance",
+    "Likelihood",
     "Linear",
     "LinearODE",
     "LocalEnGSF",

@@ -10,7 +10,7 @@ from torch_engsf._filters.base import Filter
 from torch_engsf._filters.settings import switch
 from torch_engsf._filters.state import State
 from torch_engsf._loop import inputs
-from torch_engsf._loop.health import warn_of_blow_ups, warn_of_collapse
+from torch_engsf._loop.health import warn_of_errors, warn_of_failures
 from torch_engsf._loop.history import Recorder, read_keep
 from torch_engsf._loop.probes import is_trial_due, refuse_own_noise, warn_of_unstable_steps
 from torch_engsf._loop.result import Result
@@ -124,6 +124,7 @@ def assimilate(
         last, record = run_cycles(model, filter, state, segment, options)
     else:
         last, record = run_to_lengths(model, filter, state, segment, options, lengths)
+    strain = record.pop("strain")
     history = recorder.history(record, last, lengths)
     if is_whole:
         history |= smooth_series(model, filter, history, lengths)
@@ -131,9 +132,9 @@ def assimilate(
 
     if is_trial_due(state, last):  # noise that depends on the state may have been 0 at first
         refuse_own_noise(model, filter, replace(last, time=last.time - step), step)
-    warn_of_blow_ups(last, since=state)
+    warn_of_failures(last, state, history["failed_members"])
     if not warn_of_unstable_steps(model, state, last, step):
-        warn_of_collapse(filter, last, history["ess"])
+        warn_of_errors(model.observation, filter, last, segment.y, history["ess"], strain)
     return Result(as_tensor(given, "times").detach().cpu().double(), last, history)
 
 

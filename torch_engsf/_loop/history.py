@@ -77,7 +77,8 @@ class Recorder(Digest):
         dtype, width = state.ensemble.dtype, max(dim * (self._lag + 1), size)
         history = 2 * cycles * (kept + size + 8) * dtype.itemsize  # twice while it is joined
         require_memory(
-            batch * (history + bytes_per_run(self._filter, members, width, dtype)),
+            batch
+            * (history + bytes_per_run(self._filter, members, width, dtype, state.ensemble.device)),
             state.ensemble,
             f"{batch:,} runs with the history of {cycles:,} cycles",
             "Name less in keep=, use a shorter lag, or run fewer cycles or runs at a time.",

@@ -11,6 +11,7 @@ from torch_engsf._errors import InputError
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.state import State
 from torch_engsf._models.covariance import is_dense
+from torch_engsf._models.likelihood import Likelihood
 from torch_engsf._models.state_space import StateSpaceModel, values_per_run
 from torch_engsf._models.stepping import time_tensor
 from torch_engsf._models.values import TensorLike, as_tensor, loses_digits, whole_number
@@ -127,6 +128,8 @@ def check_observations(
             f"y has {y.shape[-1]} components but the observation operator gives {size}. Give "
             f"y a last axis of {size}, with NaN for what was not measured."
         )
+    if y is not None and isinstance(model.observation, Likelihood):
+        model.observation.check_values(on_device_of(state, times), state.ensemble, y)
     return size
 
 

@@ -53,10 +53,10 @@ class Result:
         times: `(T,)`, float64.
         state: the last state; pass it as `state=` to carry on.
         history: series by name. Always there, each `(batch, T)`: `log_likelihood`, `ess`,
-            `spread`, `forecast_spread`, `inflation`, and a Gaussian sum filter's `bandwidth`.
-            With `truth=`: `rmse`, `forecast_rmse` and `crps`, and the counts `rank_histogram`
-            `(batch, N + 1)`. With `lag=`: `smoothed_mean` and `smoothed_std`, `(batch, T, m)`.
-            And whatever `keep=` named.
+            `spread`, `forecast_spread`, `inflation`, the count `failed_members`, and a Gaussian
+            sum filter's `bandwidth`. With `truth=`: `rmse`, `forecast_rmse` and `crps`, and the
+            counts `rank_histogram` `(batch, N + 1)`. With `lag=`: `smoothed_mean` and
+            `smoothed_std`, `(batch, T, m)`. And whatever `keep=` named.
     """
 
     times: Tensor

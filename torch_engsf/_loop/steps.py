@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_engsf._errors import InputError
-from torch_engsf._filters.base import Evidence, Filter, Forecast, Prior
+from torch_engsf._filters.base import Evidence, Filter
 from torch_engsf._filters.engsf import EnGSF
+from torch_engsf._filters.evidence.confront import confront
 from torch_engsf._filters.state import State, run_seeds
 from torch_engsf._loop import inputs
 from torch_engsf._loop.cycle import Cycle
-from torch_engsf._loop.health import warn_of_blow_ups, warn_of_collapse
+from torch_engsf._loop.health import warn_of_errors, warn_of_failures
 from torch_engsf._loop.memory import bytes_per_run, require_memory
 from torch_engsf._loop.probes import warn_of_unstable_steps
 from torch_engsf._loop.result import Analysis
@@ -56,10 +57,8 @@ def forecast(model: StateSpaceModel, filter: Filter, state: State, time: float) 
     _check(model, filter, state)
     times = inputs.read_times([inputs.read_time(time, "time")], state.time, model.dynamics.dt)
     step = inputs.check_forecasts(model, state, times)
-    moved, _ = Cycle(model, filter, state).forecast(state, times.item())
-    blew_up = ~moved.ensemble.isfinite().all(-1).all(-1) & (state.failed_at < 0)
-    moved = replace(moved, failed_at=state.failed_at.masked_fill(blew_up, state.cycle))
-    warn_of_blow_ups(moved, since=state)
+    moved, record = Cycle(model, filter, state).careful().forecast_only(state, times.item())
+    warn_of_failures(moved, state, record["failed_members"])
     warn_of_unstable_steps(model, state, moved, step)
     return moved
 
@@ -77,9 +76,10 @@ def analyse(
             f"{type(filter).__name__} runs the model inside its analysis. Call assimilate with "
             "state= and one time, or use LocalEnGSF."
         )
-    analysed, record = cycle.analyse(state, Forecast(state.ensemble, state.past), evidence)
-    warn_of_blow_ups(analysed, since=state)
-    warn_of_collapse(filter, analysed, record["ess"])
+    analysed, record = cycle.analyse_only(state, evidence.y)
+    warn_of_failures(analysed, state, record["failed_members"])
+    values, strain = evidence.y.unsqueeze(1), cycle.strain.unsqueeze(1)
+    warn_of_errors(cycle.model.observation, filter, analysed, values, record["ess"], strain)
     return analysed, Analysis(*(record[name].squeeze(1) for name in Analysis._fields))
 
 
@@ -90,9 +90,9 @@ def posterior_mixture(
     if not isinstance(filter, EnGSF):
         raise InputError(f"{type(filter).__name__} has no posterior mixture; give an EnGSF.")
     cycle, state, evidence = _prepare(model, filter, state, y)
-    misfit = cycle.model.observation.misfit(state.ensemble, evidence.y, evidence.time)
+    seen = confront(cycle.model, filter, state, evidence, state.ensemble, state.past)
     with full_precision(state.ensemble.device):
-        return filter._mixture(Prior.of(state.ensemble, misfit, state, evidence))
+        return filter._mixture(seen.prior(seen.ensemble, state, evidence))
 
 
 def draw_state(
@@ -108,7 +108,7 @@ def draw_state(
     dim = model.prior.dim
     members = 2 * dim if filter.is_exact else whole_number(members, "members", least=2)
     require_memory(
-        batch * bytes_per_run(filter, members, dim, like.dtype),
+        batch * bytes_per_run(filter, members, dim, like.dtype, like.device),
         like,
         f"{batch:,} runs of {members:,} members with {dim:,} variables",
         "Use fewer members, or run the batch in parts: seed=k gives runs k, k + 1, ...",
@@ -160,5 +160,5 @@ def _prepare(
     values = values.to(state.ensemble)
     batch = inputs.batch_size(None, [], state=len(state.seeds), y=inputs.runs_of(values))
     inputs.check_observations(model, state, torch.tensor([state.time], dtype=torch.float64), values)
-    cycle = Cycle(model, filter, state)
+    cycle = Cycle(model, filter, state).careful()
     return cycle, state, cycle.evidence(state, state.time, values[:, 0].expand(batch, -1))

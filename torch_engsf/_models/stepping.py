@@ -134,8 +134,16 @@ def _take_steps(
         x = model.dynamics.step(x, time, length, None if noise is None else noise[step], model.clip)
         x = members_adjacent(model.clip(x))
         if weights is not None:
-            means.append((weights.unsqueeze(-1) * x).sum(-2))
+            means.append(_mean_of_survivors(x, weights))
     return x, means
+
+
+def _mean_of_survivors(x: Tensor, weights: Tensor) -> Tensor:
+    is_sound = x.isfinite().all(-1, keepdim=True)
+    weights = weights.unsqueeze(-1) * is_sound
+    total = weights.sum(-2)
+    mean = (weights * torch.where(is_sound, x, 0.0)).sum(-2) / torch.where(total > 0, total, 1.0)
+    return torch.where(total > 0, mean, torch.nan)
 
 
 def _has_noise(model: StateSpaceModel, times: Tensor) -> bool:

@@ -62,7 +62,11 @@ def run_cycles(
             after = where_moving(segment.moving, after, before)
         return after, recorder.report(after, report)
 
-    return scan(recorded_cycle, state, len(times), recorder, options.checkpoint_every)
+    last, record = scan(recorded_cycle, state, len(times), recorder, options.checkpoint_every)
+    if cycle.needs_care():
+        cycle = cycle.careful()
+        last, record = scan(recorded_cycle, state, len(times), recorder, options.checkpoint_every)
+    return last, record | {"strain": cycle.strain.unsqueeze(-1).expand(-1, len(times))}
 
 
 def where_moving(moving: Tensor, after: State, before: State) -> State:

@@ -24,7 +24,8 @@ from torch_engsf._models.state_space import StateSpaceModel
 
 NEEDED = ("ensemble", "past", "log_weights")  # of a run with a lag of 1
 
-_LOCAL_RIDGE = 0.1  # of each variance, times the neighbours for each member
+_AMPLE = 4  # members for each variable, as Kalman has, with which the regression needs no ridge
+_RIDGE = 0.5  # of each variance, times the predictors for each member
 
 
 class _Estimate(NamedTuple):
@@ -58,7 +59,7 @@ def smooth_series(
         live = live & (torch.arange(like.shape[1]) < lengths.cpu().unsqueeze(1)).to(like.device)
     # Slices from one `unbind` share one gradient; indexing would make a whole one for each.
     ensembles, pasts, log_weights = (history[name].unbind(1) for name in NEEDED)
-    localisation, rounding = _neighbours(model, filter, like), torch.finfo(like.dtype).eps ** 0.75
+    regression = _Regression(model, filter, like)
 
     def estimate(members: Tensor, weights: Tensor, cycle: int) -> _Estimate:
         return _Estimate.of(*(by_run(healthy[:, cycle], x, 0.0) for x in (members, weights)))
@@ -75,7 +76,7 @@ def smooth_series(
             )
             later = estimate(ensembles[cycle], log_weights[cycle], cycle)
             later = later._replace(factor=by_run(goes_on, later.factor, 0.0))
-            smoothed = _step_back(earlier, later, smoothed, rounding, localisation)
+            smoothed = _step_back(earlier, later, smoothed, regression)
             means.append(smoothed.mean)
             variances.append(_variance(smoothed.factor))
     mean, variance = (
@@ -91,42 +92,57 @@ def smooth_series(
 
 
 def _step_back(
-    earlier: _Estimate,
-    later: _Estimate,
-    smoothed: _Estimate,
-    rounding: float,
-    localisation: Localisation | None,
+    earlier: _Estimate, later: _Estimate, smoothed: _Estimate, regression: "_Regression"
 ) -> _Estimate:
     """The smoothed `earlier`, given that its partner `later` was smoothed to `smoothed`."""
-    members, dim = later.factor.shape[-2:]
-    cases = torch.cat([smoothed.mean - later.mean, later.factor, smoothed.factor], dim=-2)
-    spread = safe_sqrt(_variance(later.factor))
-    # Differences that the members' dtype cannot resolve must explain nothing.
-    unit = rounding * (later.mean.abs() + spread).detach()
-    unit = unit if localisation is None else unit + spread
-    weight = torch.where(spread > 0, 1 / torch.where(spread > 0, unit, 1.0), 0.0)
-    if localisation is None:
-        carried = regress(weight * later.factor, earlier.factor, weight * cases)
-    else:
-        carried = localisation.map(
-            _regress_locally, earlier.factor, weight * later.factor, weight * cases
-        )
-    shift, explained, remaining = carried.split([1, members, smoothed.factor.shape[-2]], dim=-2)
+    cases = [smoothed.mean - later.mean, later.factor, smoothed.factor]
+    carried = regression(earlier, later, torch.cat(cases, dim=-2))
+    shift, explained, remaining = carried.split([case.shape[-2] for case in cases], dim=-2)
     residuals = earlier.factor - explained
-    if localisation is None and dim < members:
+    if regression.is_plain:
         return _Estimate(earlier.mean + shift, compressed(torch.cat([residuals, remaining], -2)))
     # There is no room for more rows, so the two independent parts are added as samples.
     factor = remaining.roll(1, dims=-2) + residuals
-    variance = (_variance(earlier.factor) - _variance(explained)).relu() + _variance(remaining)
-    sampled = _variance(factor)
-    scale = safe_sqrt(variance / torch.where(sampled > 0, sampled, 1.0))
-    return _Estimate(earlier.mean + shift, scale * factor)
+    unexplained = torch.maximum(
+        _variance(earlier.factor) - _variance(explained), _variance(residuals)
+    )
+    variance = unexplained + _variance(remaining)
+    return _Estimate(
+        earlier.mean + shift, factor * safe_sqrt(variance * _inverse(_variance(factor)))
+    )
 
 
-def _regress_locally(targets: Tensor, predictors: Tensor, cases: Tensor) -> Tensor:
-    """With as many neighbours as members, a plain regression would fit the sample's noise."""
-    neighbours = predictors.square().sum((-2, -1), keepdim=True)
-    scale = (_LOCAL_RIDGE * neighbours.clamp_min(1.0) / predictors.shape[-2]).rsqrt()
+class _Regression:
+    """Of the earlier members on the later, for ensembles `like` `(batch, T, N, m)`."""
+
+    def __init__(self, model: StateSpaceModel, filter: Filter, like: Tensor) -> None:
+        members, dim = like.shape[-2:]
+        self._localisation = _neighbours(model, filter, like)
+        self._rounding = torch.finfo(like.dtype).eps ** 0.75
+        self.is_plain = self._localisation is None and members >= _AMPLE * dim
+
+    def __call__(self, earlier: _Estimate, later: _Estimate, cases: Tensor) -> Tensor:
+        """What offsets `cases` `(batch, q, m)` of the later state imply for the earlier."""
+        spread = safe_sqrt(_variance(later.factor))
+        # Differences that the members' dtype cannot resolve must explain nothing.
+        noise = self._rounding * (later.mean.abs() + spread).detach()
+        weight = (spread > 0) * _inverse(noise if self.is_plain else noise + spread)
+        predictors, cases = weight * later.factor, weight * cases
+        if self.is_plain:
+            return regress(predictors, earlier.factor, cases)
+        # Each variable's slope on itself is well known, and spared the ridge.
+        own = (predictors * earlier.factor).sum(-2, keepdim=True)
+        rest = (earlier.factor - own * predictors, predictors, cases)
+        local = self._localisation
+        return own * cases + (
+            _with_ridge(*rest) if local is None else local.map(_with_ridge, *rest)
+        )
+
+
+def _with_ridge(targets: Tensor, predictors: Tensor, cases: Tensor) -> Tensor:
+    """On as many predictors as members, a plain regression would fit the sample's noise."""
+    count = predictors.square().sum((-2, -1), keepdim=True).clamp_min(0.5)
+    scale = (_RIDGE * count / predictors.shape[-2]).rsqrt()
     return regress(scale * predictors, targets, scale * cases)
 
 
@@ -141,3 +157,7 @@ def _neighbours(model: StateSpaceModel, filter: Filter, like: Tensor) -> Localis
 
 def _variance(factor: Tensor) -> Tensor:
     return factor.square().sum(-2, keepdim=True)
+
+
+def _inverse(x: Tensor) -> Tensor:
+    return torch.where(x > 0, 1 / torch.where(x > 0, x, 1.0), 0.0)

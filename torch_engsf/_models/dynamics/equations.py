@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_engsf._errors import InputError
 from torch_engsf._models.dynamics.base import Clip, Dynamics, unclipped
 from torch_engsf._models.functions import StateFunction, call, evaluate
-from torch_engsf._models.values import TimeVarying, at_end_of_step, require_function, whole_steps
+from torch_engsf._models.values import TimeVarying, require_function, stage, whole_steps
 
 # How much of the bridge the two middle stages see. Their sum gives the noise's integral over the
 # step its exact law, and the sum of their squares gives a curved drift its mean effect.
@@ -44,8 +44,11 @@ class Flow(Dynamics):
         return steps, (end - start) / steps
 
     def _closing_tendency(self, x: Tensor, time: Tensor) -> Tensor:
-        with at_end_of_step:
+        stage.closes_step = True  # by hand, as torch.compile cannot enter a context manager
+        try:
             return self.tendency(x, time)
+        finally:
+            stage.closes_step = False
 
     def _driven_step(
         self, x: Tensor, k1: Tensor, time: Tensor, length: Tensor, noise: Tensor, clip: Clip

@@ -7,7 +7,7 @@ from torch_engsf._models.values.containers import (
     as_tensor,
     loses_digits,
 )
-from torch_engsf._models.values.schedule import Schedule, at_end_of_step
+from torch_engsf._models.values.schedule import Schedule, stage
 from torch_engsf._models.values.times import read_time, read_times, whole_steps
 from torch_engsf._models.values.value import TimeVarying, Value, hold
 
@@ -18,13 +18,13 @@ __all__ = [
     "Value",
     "as_finite_tensor",
     "as_tensor",
-    "at_end_of_step",
     "hold",
     "loses_digits",
     "positive_number",
     "read_time",
     "read_times",
     "require_function",
+    "stage",
     "whole_number",
     "whole_steps",
 ]

@@ -16,23 +16,17 @@ from torch_engsf._models.values.value import hold
 _SUMMED = 1e-10  # of their span: how far times drift that were made by adding up a million steps
 
 
-class _EndOfStep(threading.local):
-    """Within this context a change at the very time asked for belongs to the next step.
+class _Stage(threading.local):
+    """While `closes_step` is set, a change at the very time asked for belongs to the next step.
 
-    A context reaches the schedules inside users' own functions, and leaves their time exact.
+    A flag reaches the schedules inside users' own functions, and leaves their time exact.
     """
 
     def __init__(self) -> None:
-        self.depth = 0
-
-    def __enter__(self) -> None:
-        self.depth += 1
-
-    def __exit__(self, *_: object) -> None:
-        self.depth -= 1
+        self.closes_step = False
 
 
-at_end_of_step = _EndOfStep()
+stage = _Stage()
 
 
 class Schedule(nn.Module):
@@ -73,7 +67,7 @@ class Schedule(nn.Module):
         if time.dtype == torch.float32:
             slack = (FLOAT32_ROUNDING * time.abs()).clamp_min(self._slack)
         elapsed = time - self._origin
-        passed = changes < elapsed - slack if at_end_of_step.depth else changes <= elapsed + slack
+        passed = changes < elapsed - slack if stage.closes_step else changes <= elapsed + slack
         return self.values.to(time.device).index_select(0, passed.sum().unsqueeze(0)).squeeze(0)
 
     def changes_within(self, ends: Tensor) -> Tensor:
