@@ -96,7 +96,7 @@ def assimilate(
     elif state.cycle > 0 and times[0] == start:
         raise InputError(f"The state has already reached time {start:.15g}; give only later times.")
     else:
-        state = inputs.wide_enough(model, state, y)
+        state = inputs.wide_enough(model, state, y, times[0].item())
     keep, is_whole = read_keep(keep), isinstance(lag, str) and lag == "all"
     has_lengths = lengths is not None or state.stopped is not None
     options = Options(

@@ -76,14 +76,12 @@ def working_template(model: StateSpaceModel, data: Tensor | None = None) -> Tens
     return torch.empty(0, dtype=dtype, device=device)
 
 
-def wide_enough(model: StateSpaceModel, state: State, y: Tensor) -> State:
+def wide_enough(model: StateSpaceModel, state: State, y: Tensor, time: float) -> State:
     """`state`, in the dtype of `y` `(..., n)` if its own would round `y` by part of its noise."""
     if y.dtype.itemsize <= state.ensemble.dtype.itemsize or state.ensemble.is_meta:
         return state
     with torch.no_grad():
-        noise = model.observation.noise(
-            time_tensor(state.time, state.ensemble.device), state.ensemble
-        )
+        noise = model.observation.noise(time_tensor(time, state.ensemble.device), state.ensemble)
     variance = noise.diagonal(dim1=-2, dim2=-1) if is_dense(noise) else noise
     variance = variance if variance.shape == y.shape[-1:] else variance.min()
     return state._widened() if loses_digits(y, state.ensemble, variance.sqrt()) else state

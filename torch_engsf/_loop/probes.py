@@ -30,7 +30,7 @@ def warn_of_unstable_steps(model: StateSpaceModel, first: State, last: State, st
     if not isinstance(flow, Flow) or type(flow).forward is not Flow.forward:
         return False
     for state in _states_due(first, last):
-        rates = _fastest_rates(flow, state, step)
+        rates = _fastest_rates(model, flow, state, step)
         unstable = (rates * step > _STABLE) & (last.failed_at < 0)  # a blow-up has its own warning
         if unstable.any():
             rate = rates[unstable].max().item()
@@ -83,7 +83,7 @@ def _states_due(first: State, last: State) -> list[State]:
     return [last] if first.steps else [first, last]
 
 
-def _fastest_rates(flow: Flow, state: State, step: float) -> Tensor:
+def _fastest_rates(model: StateSpaceModel, flow: Flow, state: State, step: float) -> Tensor:
     """The largest eigenvalue in size of the Jacobian at a typical member, `(batch,)`.
 
     It comes from power iteration on finite differences, and so depends on no variable's unit.
@@ -94,8 +94,12 @@ def _fastest_rates(flow: Flow, state: State, step: float) -> Tensor:
     slope = flow.tendency(x, time)
     spread = (x - x.nanmedian(-2, keepdim=True).values).abs().nanmean(-2, keepdim=True)
     size = 0.01 * spread + torch.finfo(x.dtype).eps ** (2 / 3) * (x.abs() + step * slope.abs())
+    if model.is_bounded:  # the function may not be defined beyond the bounds
+        x = (model.clip(x - size) + model.clip(x + size)) / 2
+        size = torch.minimum(x - model.clip(x - size), model.clip(x + size) - x)
+        slope = flow.tendency(x, time)
     gain = torch.where(size > 0, step / size, 0.0)
-    direction = normal(stream_key(state.seeds, Stream.SAMPLE), *x.shape[1:], x.dtype)
+    direction = normal(stream_key(state.seeds, Stream.SAMPLE), *x.shape[1:], x.dtype).tanh()
 
     def growth(settling: int, measured: int) -> Tensor:
         nonlocal direction

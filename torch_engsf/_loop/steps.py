@@ -156,7 +156,7 @@ def _prepare(
     if values.ndim > 2:
         raise InputError(f"y has shape {tuple(values.shape)}; give (n,) or (batch, n).")
     values = inputs.read_series(torch.atleast_2d(values).unsqueeze(1), "y", 1)
-    state = inputs.wide_enough(model, state, values)
+    state = inputs.wide_enough(model, state, values, state.time)
     values = values.to(state.ensemble)
     batch = inputs.batch_size(None, [], state=len(state.seeds), y=inputs.runs_of(values))
     inputs.check_observations(model, state, torch.tensor([state.time], dtype=torch.float64), values)

@@ -72,7 +72,7 @@ class Covariance(Value):
                 values if values.ndim > 2 else values.flatten(), self.name, self.definite
             )
         for time in times if varies else times[:1]:
-            name = f"{self.name} at time {time:g}" if varies else self.name
+            name = f"{self.name} at time {time:.15g}" if varies else self.name
             check_covariance(self(time, like), name, self.definite)
 
     @staticmethod
