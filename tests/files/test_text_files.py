@@ -58,6 +58,7 @@ SAME_AS_CLEAN = {
     "R with commas": '"year","flow"\n"a",1871,1120.5\n"b",1872,NA\n"c",1874,-963.25\n',
     "R without quotes": "year\tflow\n1\t1871\t1120.5\n2\t1872\tNA\n3\t1874\t-963.25\n",
     "index saved twice": ",Unnamed: 0,year,flow\n0,0,1871,1120.5\n1,1,1872,\n2,2,1874,-963.25\n",
+    "full-width digits": CLEAN.replace("87", "８７").replace("20", "２０"),
     "counter": "#,year,flow\n1,1871,1120.5\n2,1872,\n3,1874,-963.25\n",
     "blank before quotes": 'year, flow\n1871, "1,120.5"\n1872, ""\n1874, "-963.25"\n',
     "notes": 'year,flow,note\n1871,1120.5,"wet,\nvery"\n1872,,\n1874,-963.25,dry\n',
@@ -178,6 +179,12 @@ def test_a_huge_table_is_refused_before_it_is_split(read, monkeypatch):
 def test_numbers_are_rounded_as_python_rounds_them(read):
     numbers = np.random.default_rng(0).lognormal(0, 20, 500).tolist()
     assert read("x\n" + "\n".join(map(repr, numbers))).y.ravel().tolist() == numbers
+
+
+def test_names_that_look_like_comments(read):
+    assert read("% cover,t\n5,1\n").names == ("% cover",)
+    assert read("% t,x\n1,5\n").time_name == "t"
+    assert read("# t x\n3 5 1\n4 6 1\n").times.tolist() == [3, 4]
 
 
 def test_a_commented_header_can_be_chosen(read):

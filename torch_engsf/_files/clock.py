@@ -102,5 +102,9 @@ def _is_month_end(date: np.datetime64) -> bool:
 
 
 def _precision(dates: Dates, at_least: Precision) -> Precision:
-    candidates = _PRECISIONS[_PRECISIONS.index(at_least) :]
-    return next(unit for unit in candidates if np.all(dates.astype(f"M8[{unit}]") == dates))
+    micros = dates.astype("M8[us]", copy=False).view(np.int64)
+    return next(
+        unit
+        for unit in _PRECISIONS[_PRECISIONS.index(at_least) :]
+        if not np.any(micros % (np.timedelta64(1, unit) // _MICROSECOND))
+    )

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Self
 
@@ -38,6 +38,19 @@ def flags(array: pa.Array) -> Flags:
     return np.asarray(array.fill_null(False)).copy()
 
 
+def as_bytes(cells: pa.Array) -> bytes:
+    """All the text in one piece, which is much quicker to search than the cells."""
+    _, offsets, text = cells.buffers()
+    ends = np.frombuffer(offsets or bytes(4), np.int32)[cells.offset :]
+    return bytes(memoryview(text or b"")[ends[0] : ends[len(cells)]])
+
+
+def select(array: pa.Array, keep: Flags) -> pa.Array:
+    """`array.filter`, without a copy if only rows at the start are dropped."""
+    dropped = len(keep) - np.count_nonzero(keep)
+    return array[dropped:] if keep[dropped:].all() else array.filter(keep)
+
+
 @dataclass(frozen=True)
 class Column:
     """Trimmed text, numbers or dates, and the number that the user sees beside each row."""
@@ -59,7 +72,7 @@ class Column:
         return replace(self, cells=self.cells[:SAMPLE_ROWS], rows=self.rows[:SAMPLE_ROWS])
 
     def where(self, keep: Flags) -> Self:
-        return replace(self, cells=self.cells.filter(keep), rows=self.rows[keep])
+        return replace(self, cells=select(self.cells, keep), rows=self.rows[keep])
 
     def cell(self, index: int) -> str:
         return str(self.cells[index])
@@ -71,11 +84,15 @@ class Column:
     def has(self, pattern: str) -> bool:
         return bool(self.head.matches(pattern).any() or self.matches(pattern).any())
 
-    def is_missing(self, words: Iterable[str] = ()) -> Flags:
+    def is_missing(self, words: Sequence[str] = ()) -> Flags:
         if not self.is_text:
             return flags(self.cells.is_null(nan_is_null=True))
-        missing = pa.array([*MISSING_WORDS, *(word.lower() for word in words)])
-        return flags(pc.is_in(pc.utf8_lower(self.cells), missing))
+        text = as_bytes(self.cells)
+        if not words and b"n" not in text and b"N" not in text:  # which each usual word has
+            return flags(pc.equal(pc.binary_length(self.cells), 0))
+        missing = [*MISSING_WORDS, *(word.lower() for word in words)]
+        lower = pc.ascii_lower if "".join(missing).isascii() else pc.utf8_lower
+        return flags(pc.is_in(lower(self.cells), pa.array(missing)))
 
     def refuse(self, is_bad: ArrayLike, complaint: str) -> None:
         """Raise an error that points at the first bad cell, if there is one."""

@@ -10,7 +10,7 @@ from torch_engsf._errors import InputError
 from torch_engsf._files.formats.header import Row
 from torch_engsf._files.formats.layout import Layout
 from torch_engsf._files.options import setting
-from torch_engsf._files.table import Indices, Table, flags
+from torch_engsf._files.table import Indices, Table, flags, select
 
 
 def cut_table(
@@ -49,7 +49,7 @@ def cut_table(
         else:
             extra[number] = row
 
-    columns, rows = [column.filter(keep) for column in columns[:width]], rows[keep]
+    columns, rows = [select(column, keep) for column in columns[:width]], rows[keep]
     if extra:  # rows that differ only by separators at their end
         rows = np.append(rows, list(extra))
         order = np.argsort(rows)

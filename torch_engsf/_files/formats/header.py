@@ -125,5 +125,5 @@ def _guess_header(rows: Rows) -> int | None:
         only_units = all(_UNIT.fullmatch(cell) for cell in row[1:] or row)
         return is_wordy(row), not only_units, any(map(is_time_name, row)), number
 
-    above = [number for number in rows if number < first or number == min(rows)]
+    above = [number for number in rows if number < first] or [first]
     return max((n for n in above if could_be_header(rows[n])), key=likelihood, default=None)

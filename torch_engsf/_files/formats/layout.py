@@ -18,6 +18,7 @@ from torch_engsf._files.formats.header import (
 from torch_engsf._files.options import Options
 from torch_engsf._files.table import SAMPLE_ROWS, is_time_name, name_key
 
+_RUN_OF_DATA = 200  # so many like rows that start with a digit are no preamble
 _NOISE = ("```", "sep=")  # a code fence, and Excel's hint
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _FORMAT_CELL = re.compile(r"\d*[sdnSDN]")  # the USGS gives each column's width and type
@@ -57,7 +58,7 @@ def find_layout(
     grid: Iterable[Row], options: Options, separator: str = "", has_row_names: bool = False
 ) -> Layout:
     """The layout of rows of trimmed text, of which only the first are looked at."""
-    top, comments = _sample(grid)
+    top, comments = _sample(grid, options.header or 0)
     rows = {
         number: row
         for number, row in top.items()
@@ -73,11 +74,12 @@ def find_layout(
     body = [row for number, row in rows.items() if number >= first_row]
     above = [row for number, row in top.items() if number < first_row]
     if header is None:
-        names = _commented_names(above, len(body[0]), comments, options)
+        remarks = [row for row in above if comments.hold(row[0], len(row))]
+        names = _commented_names(remarks, len(body[0]), options, separator)
     else:
         names = rows[header]
         if comments.hold(names[0], len(names)):
-            names = _uncommented(names, len(body[0]))
+            names = _uncommented(names, len(body[0]), separator)
         names = names[: max((i for i, name in enumerate(names, 1) if name), default=1)]
     return Layout(
         [" ".join(name.split()) for name in names],
@@ -88,20 +90,26 @@ def find_layout(
     )
 
 
-def _sample(grid: Iterable[Row]) -> tuple[Rows, Comments]:
+def _sample(grid: Iterable[Row], header: int) -> tuple[Rows, Comments]:
     """The first rows that are not empty, and which rows are comments."""
     top: Rows = {}
-    marks, first_cells = ("#", *_NOISE), []
+    marks, first_cells, run = ("#", *_NOISE), [], 0
     for number, row in enumerate(grid, 1):
         if not any(row):
             continue
         if not top:  # the marks of other programs count only in a file that starts with one
             marks += tuple(re.findall("^(?:%|!|//)", row[0]))
         top[number] = row
-        if not Comments(marks).hold(row[0], len(row)):
+        if not row[0].startswith(marks):
             first_cells.append(row[0])
-        if len(first_cells) == SAMPLE_ROWS or len(top) == 20 * SAMPLE_ROWS:
+        run = run + 1 if row[0][:1].isdigit() and len(row) == len(top.get(number - 1, row)) else 0
+        is_enough = run > _RUN_OF_DATA or len(first_cells) >= SAMPLE_ROWS
+        if number > header + _RUN_OF_DATA and (is_enough or len(top) > 20 * SAMPLE_ROWS):
             break
+    marked = [row for row in top.values() if row[0].startswith(marks[-1])]
+    if marks[-1] == "%" and len(marked) == 1 and len(marked[0]) == len(top[max(top)]):
+        name = marked[0][0].lstrip("% ")
+        marks = marks[:-1] if name and not is_time_name(name) else marks  # such as "% cover"
     has_names = top and not any(map(is_number_or_date, first_cells[-5:]))
     return top, Comments(marks, len(top[max(top)]) if has_names else None)
 
@@ -116,7 +124,8 @@ def _without_format_row(rows: Rows) -> Rows:
 def _with_cell_for_row_names(rows: Rows, is_quoted: bool) -> Rows:
     """R's header is one cell short. So is a title, so the rows' names must be R's as well."""
     header, *body = rows.values()
-    if not body or not is_wordy(header) or any(len(row) != len(header) + 1 for row in body):
+    is_short = all(len(row) == len(header) + 1 for row in body)
+    if not body or not is_short or not is_wordy(header) or is_wordy(body[0]):
         return rows
     is_counted = all(row[0] == str(count) for count, row in enumerate(body, 1))
     if is_quoted or (is_counted and any(map(is_time_name, header))):
@@ -124,23 +133,22 @@ def _with_cell_for_row_names(rows: Rows, is_quoted: bool) -> Rows:
     return rows
 
 
-def _commented_names(above: list[Row], width: int, comments: Comments, options: Options) -> Row:
+def _commented_names(remarks: list[Row], width: int, options: Options, separator: str) -> Row:
     """Names from the comments just above the data, as `numpy.savetxt` writes them, or blanks."""
-    above = [row for row in above if comments.hold(row[0], len(row))]
-    last = [row for row in above if not row[0].startswith(_NOISE)][-3:]
-    fitting = [names for row in last if len(names := _uncommented(row, width)) == width]
-    if options.header is not None or not fitting:
+    rows = [_uncommented(r, width, separator) for r in remarks if not r[0].startswith(_NOISE)]
+    fitting = [row for row in rows if len(row) == width and options.header is None]
+    keys = requested_keys(options)
+    for names in reversed(fitting):
+        if keys and keys <= set(map(name_key, names)):
+            return names
+    last = [row for row in rows if row][-2:]
+    if not fitting or fitting[-1] is not last[-1]:
         return [""] * width
-    if keys := requested_keys(options):
-        for names in (*reversed(fitting), *reversed(last)):
-            if len(names) == width and keys <= set(map(name_key, names)):
-                return names
-    if len(fitting) > 1 and is_units(fitting[-1]) and not is_units(fitting[-2]):
-        return fitting[-2]
-    return fitting[-1] if fitting[-1] == _uncommented(last[-1], width) else [""] * width
+    is_above_units = last[0] in fitting and is_units(last[-1]) and not is_units(last[0])
+    return last[0] if is_above_units else last[-1]
 
 
-def _uncommented(row: Row, width: int) -> Row:
-    names = [name.rstrip(",") for name in (row[0].lstrip("#%!/ "), *row[1:])]
-    is_counter = row[0] == "#" and len(row) == width  # the column's name, not a mark
-    return row if is_counter else [name for name in names if name]
+def _uncommented(row: Row, width: int, separator: str) -> Row:
+    if row[0] == "#" and len(row) == width and separator != " ":  # a name, not a mark
+        return row
+    return [name.rstrip(",") for name in (row[0].lstrip(row[0][0]).strip(), *row[1:]) if name]

@@ -18,7 +18,7 @@ from torch_engsf._files.formats.body import cut_table
 from torch_engsf._files.formats.header import Row
 from torch_engsf._files.formats.layout import find_layout
 from torch_engsf._files.options import Options, setting
-from torch_engsf._files.table import ENCODING_ADVICE, Indices, Table
+from torch_engsf._files.table import ENCODING_ADVICE, Indices, Table, as_bytes
 
 _BYTE_ORDER_MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -47,15 +47,17 @@ def read_text(content: bytes, options: Options) -> Table:
     if not separator.isascii():  # pyarrow splits at one byte
         content, separator = content.replace(separator.encode(), b"\x1f"), "\x1f"
     content = _tidy(content, separator.encode())
-    lines = content.count(b"\n") + (not content.endswith(b"\n"))
-    options.check_cells(lines + content.count(separator.encode()), "the table")
+    lines = _count(content, "\n") + (not content.endswith(b"\n"))
+    options.check_cells(lines + _count(content, separator), "the table")
 
     # R quotes the names of its rows, and gives their column no name.
-    has_row_names = re.match(r'"[^"]*"\s*[^"]*\d', last_lines[0]) is not None
+    has_row_names = bool(
+        re.match(rb'\s*(#.*\n\s*)*"', content) and re.match(r'"[^"]*"[^"]*\d', last_lines[0])
+    )
     layout = find_layout(_records(content, separator), options, separator, has_row_names)
     options.check_cells(lines * layout.width, "the table")
     columns, rows, others = _split(content, separator, layout.width)
-    if len(rows) + len(others) != lines or content.count(b'"') % 2:
+    if len(rows) + len(others) != lines or _count(content, '"') % 2:
         for _ in _records(content, separator):
             pass  # pyarrow lets a quotation mark that is never closed swallow the rows below it
     return replace(cut_table(layout, columns, rows, others), semicolons=separator == ";")
@@ -109,6 +111,11 @@ def _guess_separator(lines: list[str]) -> str:
         if 2 * sum(separator in line for line in unquoted) >= len(unquoted):
             return separator
     return ","
+
+
+def _count(content: bytes, character: str) -> int:
+    """Several times faster than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(character)))
 
 
 def _tidy(content: bytes, separator: bytes) -> bytes:
@@ -169,8 +176,16 @@ def _split(
     except pa.ArrowInvalid as error:
         raise _cannot_split("a row", error) from None
     rows = np.arange(1, table.num_rows + len(others) + 1)
-    columns = [pc.utf8_trim_whitespace(column).combine_chunks() for column in table.columns]
+    columns = [_trimmed(column.combine_chunks()) for column in table.columns]
     return columns, np.delete(rows, np.fromiter(others, np.intp) - 1), others
+
+
+def _trimmed(cells: pa.Array) -> pa.Array:
+    text = as_bytes(cells)
+    if not text.isascii():
+        return pc.utf8_trim_whitespace(cells)
+    has_blanks = any(blank in text for blank in b" \t\n\f\v")
+    return pc.ascii_trim_whitespace(cells) if has_blanks else cells
 
 
 def _cannot_split(what: str, error: Exception) -> InputError:

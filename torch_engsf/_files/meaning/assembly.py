@@ -24,9 +24,7 @@ def assemble(table: Table, options: Options) -> Observations:
         series, run_of_row = read_series(table.column(roles.series))
     time = time_column(table, roles.time, run_of_row)
     stamps, clock = read_times(time, roles.time, table, options), None
-    distinct, step_of_row = np.unique(
-        stamps.dates if isinstance(stamps, Spelled) else stamps, return_inverse=True
-    )
+    distinct, step_of_row = _steps(stamps.dates if isinstance(stamps, Spelled) else stamps)
     if isinstance(stamps, Spelled):
         if options.time_unit is None:
             raise InputError(
@@ -72,6 +70,13 @@ def assemble(table: Table, options: Options) -> Observations:
             gaps,
         ),
     )
+
+
+def _steps(stamps: np.ndarray) -> tuple[np.ndarray, Indices]:
+    """The distinct times in order, and each row's place among them."""
+    if np.all(stamps[1:] > stamps[:-1]):
+        return stamps, np.arange(len(stamps))
+    return np.unique(stamps, return_inverse=True)
 
 
 def _describe_times(table: Table, roles: Roles, distinct: np.ndarray, clock: Clock | None) -> str:

@@ -85,7 +85,7 @@ def read_one_date(text: str, clock: Clock) -> Dates:
 
 
 def _is_day_first(column: Column) -> bool:
-    for part in (column.head, column):
+    for part in (column.where(column.rows % 101 == 0), column):
         day_leads = part.matches(rf"{_ABOVE_12}[-/. ]+\d\d?{_REST}").any()
         month_leads = part.matches(rf"\d\d?[-/. ]+{_ABOVE_12}{_REST}").any()
         if day_leads != month_leads:

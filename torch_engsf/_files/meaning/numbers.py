@@ -1,7 +1,7 @@
 """Columns of numbers, however they are spelled."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from torch_engsf._files.clock import Floats
 from torch_engsf._files.options import Options, setting
-from torch_engsf._files.table import Column, Table, flags
+from torch_engsf._files.table import Column, Table, as_bytes
 
 _OTHER_MARK = {".": ",", ",": "."}
 _THOUSANDS = {".": "[,'’ \u00a0\u202f\u2009]", ",": "[.'’ \u00a0\u202f\u2009]"}
@@ -22,11 +22,12 @@ _SPELLING = {
 }
 NUMBER = "|".join(_SPELLING.values())
 _BELOW_LIMIT = r"[<≤].+|n\.?d\.?|b\.?d\.?l\.?|b?lo[dq]|not detected|non-?detect|trace"
+_FOREIGN_DIGIT = re.compile(r"[^\D0-9]")
 _DECIMAL_ADVICE = setting("decimal", "point", "comma")
 
 
 def read_numbers(
-    column: Column, table: Table, options: Options, missing_words: Iterable[str] = ()
+    column: Column, table: Table, options: Options, missing_words: Sequence[str] = ()
 ) -> Floats:
     """(rows,) numbers, with NaN for cells that are empty or hold a word for that."""
     if column.is_dates:
@@ -40,11 +41,14 @@ def read_numbers(
 
 
 def _convert(column: Column, table: Table, options: Options) -> pa.Array:
+    if not as_bytes(column.cells).isascii():  # full-width digits, or another script's
+        cells = [_FOREIGN_DIGIT.sub(lambda d: str(int(d[0])), x) for x in column.cells.to_pylist()]
+        column = replace(column, cells=pa.array(cells))
     mark = options.decimal_mark or _decimal_mark(column, table)
     text = column.cells
-    if mark == "." or not _contains(column, "."):
+    if mark == "." or b"." not in as_bytes(column.cells):
         with suppress(pa.ArrowInvalid):  # the slower way below finds the cell at fault
-            plain = text if mark == "." else pc.replace_substring(text, ",", ".")
+            plain = text if mark == "." else _with_points(text)
             plain[:100].cast(pa.float64())  # a cast that fails on every cell is slow
             return plain.cast(pa.float64())
     if (is_bad := ~column.matches(_SPELLING[mark])).any():
@@ -72,14 +76,17 @@ def _complaint(cell: str, mark: str) -> str:
     return f"is not a finite number. Write it as a plain number, or {advice}"
 
 
-def _contains(column: Column, mark: str) -> bool:
-    return bool(flags(pc.match_substring(column.cells, mark)).any())
+def _with_points(text: pa.Array) -> pa.Array:
+    """Commas become points, several times faster than by `replace_substring`."""
+    _, offsets, content = text.buffers()
+    buffers = [None, offsets, pa.py_buffer(bytes(content or b"").replace(b",", b"."))]
+    return pa.Array.from_buffers(text.type, len(text), buffers, offset=text.offset)
 
 
 def _decimal_mark(column: Column, table: Table) -> str:
     """The mark that the column proves. 1,234 proves nothing, and then the other columns count."""
-    mark = "," if _contains(column, ",") else "."
-    if mark == "." and not (table.semicolons and _contains(column, ".")):
+    mark = "," if b"," in as_bytes(column.cells) else "."
+    if mark == "." and not (table.semicolons and b"." in as_bytes(column.cells)):
         return "."
     if proven := _proven_marks(column.head) or _proven_marks(column):
         return proven[0]

@@ -42,21 +42,31 @@ def parse(column: Column, form: str) -> Dates:
     directives = re.findall("%(.?)", form)
     is_plain = set(directives) <= set("YymdbBHIpMS") and len(set(directives)) == len(directives)
     if is_plain and re.search("%[Yy]", form):
-        stamps = pc.strptime(column.cells, form, "us", error_is_null=True)
-        dates = np.asarray(stamps).copy()
-        # pyarrow takes 31 April for 1 May, and 24 for the year 24.
-        doubtful = flags(pc.less_equal(pc.day(stamps), 3))
-        doubtful[doubtful] = np.isin(pc.month(stamps.filter(doubtful)), (3, 5, 7, 10, 12))
-        doubtful[doubtful] = column.where(doubtful).matches(r"(.*[^:])?(29|3[01]).*")
-        doubtful |= dates < np.datetime64("1000")
-    else:
-        import pandas as pd
+        return _parse_plain(column, form)
 
-        stamps = pd.to_datetime(column.cells.to_pandas(), format=form, errors="coerce", utc=True)
-        dates = stamps.dt.tz_localize(None).to_numpy().astype("M8[us]")
-        doubtful = np.isnat(dates)  # pandas 2 has no dates before 1677
-        doubtful[doubtful] = column.where(doubtful).matches(r".*\b(1[0-6]|2[2-9])\d\d.*")
-    dates[doubtful] = [_parse_one(cell, form) for cell in column.where(doubtful).cells.to_pylist()]
+    import pandas as pd
+
+    stamps = pd.to_datetime(column.cells.to_pandas(), format=form, errors="coerce", utc=True)
+    dates = stamps.dt.tz_localize(None).to_numpy().astype("M8[us]")
+    is_far = np.isnat(dates)  # pandas 2 has only the years 1678 to 2261
+    is_far[is_far] = column.where(is_far).matches(r".*\b(1[0-6]|2[2-9]|[03-9]\d)\d\d.*")
+    dates[is_far] = [_parse_one(cell, form) for cell in column.where(is_far).cells.to_pylist()]
+    return dates
+
+
+def _parse_plain(column: Column, form: str) -> Dates:
+    """Undoes pyarrow's leniency: it takes 24 for the year 24, and 31 April for 1 May."""
+    stamps = pc.strptime(column.cells, form, "us", error_is_null=True)
+    dates = np.asarray(stamps).copy()
+    is_wrong = dates < np.datetime64("1000")
+    is_wrong[is_wrong] = ~column.where(is_wrong).matches(r".*\b0\d{3}.*")
+    if "%d" in form:
+        days = pc.day(stamps)
+        is_early = flags(pc.less_equal(days, 3))
+        as_seconds = form.replace("%S", "%M").replace("%d", "%S")  # shows the day as written
+        written = pc.strptime(column.where(is_early).cells, as_seconds, "s", error_is_null=True)
+        is_wrong[is_early] |= ~flags(pc.equal(pc.second(written), days.filter(is_early)))
+    dates[is_wrong] = _NO_DATE
     return dates
 
 

@@ -37,8 +37,8 @@ _DIGITS = {1: "n", 2: "n", 4: "Y", 6: "S", 8: "D"}
 _MONTHS = "january february march april may june july august september october november december"
 _LETTERS = {name[:length]: "b" for name in _MONTHS.split() for length in (3, 9)}
 _ENDING = re.compile(
-    r"(?P<start>.*?)(?P<fraction>(?<=:\d\d:\d\d)\.\d+)?(?P<half> ?[AP]M)?"
-    r"(?P<zone> ?(?:Z|UTC|GMT))?(?P<offset> ?[-+]\d\d(?::?\d\d)?)?",
+    r"(?P<start>.*?)(?P<fraction>(?:(?<=:\d\d:\d\d)|(?<=T\d{6}))\.\d+)?"
+    r"(?P<half> ?[AP]M)?(?P<zone> ?(?:Z|UTC|GMT))?(?P<offset> ?[-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE | re.DOTALL,
 )
 _PARTS = {

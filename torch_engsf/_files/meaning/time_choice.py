@@ -33,7 +33,7 @@ def choose_time(table: Table, taken: set[int], options: Options) -> list[int]:
     first = (named or free)[0]
     column = table.column(first)
     if table.bare_array:
-        if len(table.rows) > 2 and not taken and _rises(_numbers(table, first, options)):
+        if len(table.rows) > 2 and not taken and _rises(_numbers(column, table, options)):
             raise InputError(
                 f"the first column rises, so it may hold times; {setting('time', 0, 'false')}."
             )
@@ -50,11 +50,17 @@ def choose_time(table: Table, taken: set[int], options: Options) -> list[int]:
     worded = [i for i in others if _TIME_WORD.search(table.names[i])]
     if len(dated) == 1 and (is_counter or options.time_unit):
         return dated
-    rivals = dated + [i for i in worded if is_counter and _rises(_numbers(table, i, options), 0)]
-    if is_counter and (options.values or len(others) > 1):
+    rivals = dated + [
+        i for i in worded if is_counter and _rises(_numbers(table.column(i), table, options), 0)
+    ]
+    if is_counter and len(table.rows) > 2 and (options.values or len(others) > 1):
         # Beside a mere count, a column that rises may be the time if it looks like years.
         least = -np.inf if is_index else 1000
-        rivals += [i for i in others if _rises(x := _numbers(table, i, options)) and x[0] > least]
+        rivals += [
+            i
+            for i in others
+            if _rises(x := _numbers(table.column(i), table, options)) and x[0] > least
+        ]
     if is_index:
         rivals += worded
     if rivals:
@@ -62,7 +68,7 @@ def choose_time(table: Table, taken: set[int], options: Options) -> list[int]:
         raise InputError(f"each of {listed(names)} could hold the times; {_ADVICE}.")
     could_be_dates = column.is_text and not column.has(NUMBER) and column.matches(_WITH_YEAR).all()
     is_place = _PLACE_NAME.fullmatch(name_key(column.name))
-    if could_be_dates or (_rises(_numbers(table, first, options), 0) and not is_place):
+    if could_be_dates or (_rises(_numbers(column, table, options), 0) and not is_place):
         return [first]
     raise InputError(f"cannot tell if column {column.name!r} holds the times; {_ADVICE}.")
 
@@ -81,19 +87,19 @@ def is_row_index(table: Table, position: int, options: Options) -> bool:
     is_unnamed = re.fullmatch(r"unnamed:\d+", key) or (not key and any(table.names))
     if not is_unnamed and not _INDEX_NAME.fullmatch(key):
         return False
-    if is_unnamed:
-        return bool(np.all(_numbers(table, position, options) % 1 == 0))
+    if is_unnamed:  # whole numbers, of which some may have been dropped, but not years
+        numbers = _numbers(table.column(position).head, table, options)
+        return bool(np.all(numbers % 1 == 0) and not np.all((numbers > 1500) & (numbers < 2200)))
     return counts_rows(table, position, options)
 
 
 def counts_rows(table: Table, position: int, options: Options) -> bool:
-    numbers = _numbers(table, position, options)
+    numbers = _numbers(table.column(position).head, table, options)
     return numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
 
 
-def _numbers(table: Table, position: int, options: Options) -> Floats:
+def _numbers(column: Column, table: Table, options: Options) -> Floats:
     """The column's numbers, or NaN throughout if it has anything else."""
-    column = table.column(position)
     try:
         read_numbers(column.head, table, options)
         numbers = read_numbers(column, table, options)

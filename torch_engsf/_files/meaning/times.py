@@ -32,7 +32,8 @@ def time_column(table: Table, positions: list[int], run_of_row: Indices) -> Colu
         return replace(parts[0], name=table.names[positions[0]] or "time")
     if parts:
         texts = [_as_text(part).cells for part in parts]
-        texts[0] = pc.replace_substring(texts[0], " 00:00:00", "")  # a spreadsheet's day
+        if str(texts[0][0]).endswith(" 00:00:00"):  # a day, as spreadsheets store it
+            texts[0] = pc.replace_substring(texts[0], " 00:00:00", "")
         joined = pc.binary_join_element_wise(*texts, " ")
         return Column(" ".join(part.name for part in parts), joined, table.rows)
     if table.empty_rows:
@@ -59,7 +60,7 @@ def read_times(
         dates = np.datetime64(origin, "us") + np.round(counts * unit).astype("m8[ms]")
         return Spelled(dates, form == "unix", [])
     is_numeric = len(positions) < 2 and (
-        not column.is_text or column.head.matches(NUMBER).mean() >= 0.5
+        not column.is_text or column.head.matches(rf"{NUMBER}|\p{{Nd}}+").mean() >= 0.5
     )
     if form == "number" or (options.date_format is None and is_numeric):
         numbers = _read_finite_numbers(column, table, options)
@@ -120,7 +121,9 @@ def _read_finite_numbers(column: Column, table: Table, options: Options) -> Floa
 
 def _disguised_dates(column: Column, numbers: Floats, options: Options) -> str | None:
     """The format that numbers seem to have: 20240131 and 20240201 are a day apart, not 70."""
-    if "date" in name_key(column.name) and np.all((numbers > 1e4) & (numbers < 1e5)):
+    name = name_key(column.name)
+    expects_dates = "date" in name or ("time" in name and options.time_unit)
+    if expects_dates and np.all((numbers > 1e4) & (numbers < 1e5)):
         return "excel"
     head = column.head
     if column.is_text and head.matches(rf"(0[1-9]|1[0-2])\.{_YEAR}").all():
