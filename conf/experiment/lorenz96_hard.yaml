@@ -7,7 +7,7 @@ model:
   dynamics: {dt: 0.05, noise: 0.0}
   observation:
     operator:
-      _target_: torch_engsf._experiment.vectors.every
+      _target_: torch_engsf.vectors.every
       size: ${model.dynamics.dim}
       step: 2
     noise: 0.5
@@ -49,3 +49,7 @@ experiment:
       20: {radius: 7.0, block: 4}
       40: {radius: 13.0, block: 8}
       100: {radius: 24.0, block: 10}
+    iterated_engsf_window_2:
+      20: {radius: 16.0, block: 5, forecasts: 10}
+      40: {radius: 25.0, block: 10, forecasts: 10}
+      100: {radius: 40.0, block: 20, forecasts: 10}

@@ -1,7 +1,8 @@
 # The localised Gaussian sum filter, with the model run again inside each update.
 _target_: torch_engsf.IteratedEnGSF
 radius: ${tuned:radius,null}
-forecasts: ${tuned:forecasts,4}
+window: 1
+forecasts: ${tuned:forecasts,${if_window:7,4}}
 bandwidth: ${tuned:bandwidth,adaptive}
 inflation: ${tuned:inflation,adaptive}
 block: ${tuned:block,null}

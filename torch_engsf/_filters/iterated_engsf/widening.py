@@ -1,0 +1,46 @@
+"""Widen an ensemble at once where the observations show that it is losing track."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_engsf._filters.base import Prior, sample_gain
+from torch_engsf._filters.inflation import SHRINKAGE
+from torch_engsf._maths.linalg import safe_sqrt
+
+ALARM = 0.5  # far more eager than adaptive inflation's: a window has less time to recover
+SLOPE = 3.0  # of the variance's factor in the relative excess of χ²
+WIDEST = 2.0
+NONLINEAR = 0.01  # the share of the forecast's variance at which a replay counts as half astray
+
+
+def widening(first: Prior, replayed: Prior, observed: Tensor) -> Tensor:
+    """The factor `(batch, 1, m)` for the anomalies of a window.
+
+    Args:
+        first: the forecast of the last analysis.
+        replayed: the forecast through the whole window. On a linear model it equals `first`; a
+            large innovation is then chance, and nothing is widened.
+        observed: `(batch, 1, n)`.
+    """
+    # The second row comes out of the localisation as the square root of the taper.
+    rows = torch.cat([first.innovation, observed.to(first.innovation)], dim=-2)
+    factor = replace(first, innovation=rows).map_domains(_local_factor)
+    gap = (replayed.predicted - replayed.innovation) - (first.predicted - first.innovation)
+    astray, variance = (x.square().sum((-2, -1), keepdim=True) for x in (gap, first.predicted))
+    total = astray + NONLINEAR * variance
+    return 1 + (factor - 1) * astray / total.clamp_min(math.sqrt(torch.finfo(total.dtype).tiny))
+
+
+def _local_factor(a: Tensor, z: Tensor, rows: Tensor) -> Tensor:
+    """From `χ² = dᵀS⁻¹d`, which also sees errors that lie outside the ensemble's span."""
+    innovation, taper = rows[..., :1, :], rows[..., 1:, :].square()
+    gain = sample_gain(z, z)
+    chi_square = gain.whiten(innovation).square().sum(-1, keepdim=True)
+    # A tapered observation's noise has the variance `taper`, although S takes it for 1.
+    expected = (taper + (1 - taper) * gain.posterior_variance()).sum(-1, keepdim=True)
+    threshold = expected + 2 * safe_sqrt(ALARM * expected) + 2 * ALARM
+    factor = torch.sqrt(1 + SLOPE * (chi_square - threshold).relu() / (expected + SHRINKAGE))
+    return factor.clamp(max=WIDEST).expand_as(a[..., :1, :])
