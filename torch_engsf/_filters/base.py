@@ -50,6 +50,7 @@ class Forecast(NamedTuple):
         share: the power of the likelihood that is left for the analysis to apply.
         held: for a filter with a window, the next `State.held`.
         held_times: and the next `State.held_times`.
+        failed: `(batch,)`, the most members that were redrawn in a forecast after the first.
     """
 
     ensemble: Tensor
@@ -59,6 +60,7 @@ class Forecast(NamedTuple):
     share: float = 1.0
     held: Tensor | None = None
     held_times: tuple[float, ...] = ()
+    failed: Tensor | None = None
 
 
 class Density(NamedTuple):

@@ -42,7 +42,9 @@ def analysis(
     if forecast.first is not None:
         unseen = confront(model, filter, state, evidence, forecast.first, forecast.past[..., :0])
     members = torch.cat([last.ensemble, last.carried], -1) if smoothing else last.ensemble
-    misfit = last.misfit
+    misfit, failed = last.misfit, last.failed.maximum(unseen.failed)
+    if forecast.failed is not None:
+        failed = failed.maximum(forecast.failed)
 
     with full_precision(members.device):
         prior = first = last.prior(members, state, evidence, forecast.share)
@@ -86,7 +88,7 @@ def analysis(
         ).unsqueeze(-1),
         "ess": if_observed(posterior.ess, effective_size(weights)).unsqueeze(-1),
         "inflation": inflation.reshape(-1, 1).expand(len(members), 1),
-        "failed_members": last.failed.maximum(unseen.failed).unsqueeze(-1),
+        "failed_members": failed.unsqueeze(-1),
         **_forecast_report(first, weights, dim),
         **(_innovation_report(unseen.misfit, weights) if with_innovations else {}),
     }
