@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import yaml
+from hydra.utils import instantiate
 from matplotlib.figure import Figure
 
 from torch_engsf._commands import RunFolder, compose, plain_errors, run
@@ -23,7 +24,7 @@ from torch_engsf._reports.plots.style import WIDTH, filter_style, house_style
 DOCS = Path(__file__).parents[1] / "docs"
 TOLERANCE = 0.07
 NOT_RUN = {"RMSE": "not run", "Worst": "", "Spread": "", "Gap": ""}
-COLUMNS = ["Filter", "N", "Seeds", "RMSE", "Worst", "Spread", "DAPPER", "Gap", "Settings"]
+COLUMNS = ["Filter", "N", "Seeds", "RMSE", "Worst", "Spread", "Cost", "DAPPER", "Gap", "Settings"]
 
 
 class Row(NamedTuple):
@@ -66,6 +67,12 @@ class Job:
     @property
     def command(self):
         return f"torch-engsf {shlex.join(self.overrides)}"
+
+    @property
+    def forecasts(self):
+        """How many one-cycle forecasts each member makes in a cycle."""
+        filter = instantiate(self.config["filter"])
+        return getattr(filter, "cycle_forecasts", filter.forecasts)
 
     @property
     def is_finished(self):
@@ -141,6 +148,9 @@ def section_text(name, jobs, before, docs):
     length = f"Runs have {config['cycles']:,} cycles and a burn-in of {config['burn_in']:,}."
     published_lines = lines_by_command(before) if length in before else {}
     lines = [job.line(published_lines) for job in jobs]
+    costs = [job.forecasts for job in jobs]
+    for line, cost in zip(lines, costs, strict=True):
+        line["Cost"] = cost if max(costs) > 1 else ""
     parts = [f"## {name}", f"{section.about} {length}"]
     figure = f"figures/{name}.png"
     if section.figure and any(job.is_finished for job in jobs):

@@ -7,9 +7,10 @@ introduction: |-
   Each score is the analysis RMSE after the burn-in, without model noise: the mean over seeds, ± half
   of its 95% confidence interval. No seed is left out. "Worst" is the largest seed's RMSE over the
   median, which shows a filter that sometimes loses track. "Spread" is the ensemble's standard
-  deviation over the RMSE, which is near 1 if the error bars are right. Seeds start at 0. Unless a
-  table says otherwise, settings that are not DAPPER's were tuned on seeds from 1000, by the same
-  search for the baselines as for our filters.
+  deviation over the RMSE, which is near 1 if the error bars are right. "Cost" counts a member's
+  one-cycle forecasts in each cycle. Seeds start at 0. Unless a table says otherwise, settings that
+  are not DAPPER's were tuned on seeds from 1000, by the same search for the baselines as for our
+  filters.
 
   The reference figures are those that [DAPPER](https://github.com/nansencenter/DAPPER) 1.7.1
   publishes in its model files, to two digits. A negative gap is in our favour. We have no iterative
