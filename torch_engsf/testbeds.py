@@ -1,6 +1,7 @@
 """The priors and sensors that the shipped experiments name, for use from Python too."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -12,13 +13,20 @@ from torch_engsf._maths.random import Stream, stream_key, uniform
 from torch_engsf._models.dynamics import Dynamics
 from torch_engsf._models.gaussian import Gaussian
 from torch_engsf._models.kuramoto_sivashinsky import KuramotoSivashinsky
+from torch_engsf._models.likelihood import Likelihood
 from torch_engsf._models.observation import Observation
 from torch_engsf._models.quasi_geostrophic import QuasiGeostrophic
 from torch_engsf._models.snapshots import TRUTH_EVERY, Snapshots
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.values import positive_number, whole_number
 
-__all__ = ["Arctan", "SatelliteTrack", "kuramoto_sivashinsky_start", "ocean_snapshots"]
+__all__ = [
+    "Arctan",
+    "SatelliteTrack",
+    "kuramoto_sivashinsky_start",
+    "laplace_sensors",
+    "ocean_snapshots",
+]
 
 _OCEAN_VERSION = 1  # raise it when the ocean's equations change, or old caches would be read
 
@@ -97,6 +105,22 @@ class Arctan(nn.Module):
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
         """`(batch, N, m)` -> `(batch, N, m)`."""
         return x.atan()
+
+
+def laplace_sensors(operator: Sequence[int], noise: float) -> Likelihood:
+    """Observes the variables at the indices `operator`, with Laplace noise of variance `noise`."""
+    return Likelihood(_Laplace(operator, noise), positions=list(operator))
+
+
+class _Laplace(nn.Module):
+    def __init__(self, indices: Sequence[int], variance: float) -> None:
+        super().__init__()
+        self.sensors = Observation(indices)
+        self.scale = math.sqrt(positive_number(variance, "noise") / 2)
+
+    def forward(self, x: Tensor, time: Tensor) -> torch.distributions.Laplace:
+        centre = self.sensors(x, time)
+        return torch.distributions.Laplace(centre, torch.full_like(centre, self.scale))
 
 
 def _free_run(dynamics: Dynamics, start: Tensor, times: list[float], remedy: str) -> Tensor:
