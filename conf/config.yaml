@@ -106,7 +106,7 @@ hydra:
         model.*           such as model.dynamics.dim=400 or model.observation.noise=0.5
         filter.*          such as filter.inflation=1.05 or filter.radius=5
         truth.noise       false simulates the truth without model noise
-        data.path         a CSV, TSV, NPY, NPZ, xlsx or NetCDF file of measurements
+        data.path         a file of measurements, such as CSV, xlsx, Parquet, NPZ or NetCDF
         data.*            how to read it: time, values, series, sd, time_unit, ...
         variables         names for the state's variables, such as [level,trend]
         start             when the prior holds: a number, or a date if the file has dates

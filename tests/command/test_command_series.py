@@ -94,7 +94,7 @@ def own(finished):
 
 
 def test_failed_members_are_counted_and_mentioned_once(own, capsys):
-    step = "lambda x, t: torch.where(torch.arange(50)[:, None].to(x) < 2, torch.nan, 0.9 * x)"
+    step = "lambda x, t: torch.where(torch.ones_like(x).cumsum(1) > 48, torch.nan, 0.9 * x)"
     parts = f"te.Map({step}, 0.1), te.Observation(), te.Gaussian([0.0], 1.0)"
     summary = own("flaky", parts, "members=50 batch=3 chunk=2 cycles=6 log.every=2").summary()
     assert (summary["failed"], summary["failed_members"]) == ([], [12] * 3)
