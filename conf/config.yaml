@@ -96,7 +96,7 @@ hydra:
 
       Compare finished runs with: python -m torch_engsf.compare FOLDER...
 
-      Choices:
+      Choices (a problem is for python -m torch_engsf.inverse):
       $APP_CONFIG_GROUPS
       Keys:
         members           the ensemble's size

@@ -49,7 +49,9 @@ def nile_log_likelihood(rows, q, r=15099.0):
     return total
 
 
-@pytest.mark.parametrize("settings", ["filter=engsf lag=2", "filter=kalman"])
+@pytest.mark.parametrize(
+    "settings", ["filter=engsf lag=2", "filter=kalman", "filter=iterated_engsf filter.window=2"]
+)
 def test_each_day_equals_one_run_over_the_whole_file(finished, assert_same, logged, settings):
     settings = f"{MINE} {settings} log.every=2"
     write_nile(4)

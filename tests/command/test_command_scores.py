@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_engsf as te
-from torch_engsf._commands import build, compose
+from torch_engsf._commands import build, compose, run
 from torch_engsf._storage import history
 
 L63 = "model=lorenz63 interval=0.03 dtype=float64 cycles=7 burn_in=2 batch=3 seed=5"
@@ -134,3 +134,12 @@ def test_logging_can_be_switched_off(finished, capsys):
     folder = finished("model=linear filter=enkf cycles=2 log.tensorboard=false log.console=false")
     assert not [*folder.path.glob("events*"), *folder.path.glob("*.png")]
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_window_is_carried_through_chunks_and_its_cost_is_shown(finished, assert_same, capsys):
+    overrides = f"{L63} cycles=5 filter=iterated_engsf filter.window=2 log.every=2"
+    folder = finished(f"{overrides} chunk=2 cycles=3")
+    count = run(compose([f"resume={folder.path}", "cycles=5", "chunk=1"]))["forecasts_per_cycle"]
+    assert_same(folder, finished(overrides), rtol=1e-8)
+    assert count > 4
+    assert f"{count} one-cycle forecasts a cycle" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """Which figures a run gets, and from which of its records."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,9 @@ def _title(experiment: Experiment) -> str:
     chosen = experiment.config["chosen"]
     size = "" if experiment.filter.is_exact else f", N = {experiment.config['members']}"
     label = filter_style(chosen["filter"]).label
-    return f"{label} on {chosen['experiment'] or chosen['model']}{size}"
+    path = experiment.config["data"]["path"]
+    subject = chosen["experiment"] or chosen["model"] if path is None else Path(path).name
+    return f"{label} on {subject}{size}"
 
 
 def _twin_figures(
