@@ -55,7 +55,7 @@ def invert(
         batch: solve one problem under this many seeds.
         seed: run `b` has the seed `seed + b`.
         block: the width of the cells whose variables share one local analysis; None for one
-            each. `"auto"` is None up to 2,048 variables, and `radius / 3` beyond.
+            each. `"auto"` is None up to 2,048 variables, and `radius / 2` beyond.
         bounds: `(lower, upper)`, each a number, `(m,)` or None. Members are clipped to them at
             the start and after every pass.
         callback: gets the result so far after each pass, to show or to save.

@@ -64,7 +64,7 @@ class Problem:
         positions.check_size(self.model.prior.dim)
         require_independent_noise(self.model.observation.noise(self.time, self.y))
         if block == "auto":
-            block = radius / 3 if self.model.prior.dim > _FEW_VARIABLES else None
+            block = radius / 2 if self.model.prior.dim > _FEW_VARIABLES else None
         width = None if block is None else positive_number(block, "block")
         sites = self.model.observation.locate(positions, 0.0)
         self._check_count(len(sites), "there are positions for")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_engsf._filters.base import sample_gain
 from torch_engsf._filters.etkf import transform
 from torch_engsf._inversion.fit import Fit, kept, surely_all, survivors_mean
 from torch_engsf._maths.ensemble import select_members
@@ -47,7 +48,7 @@ def updated(
         anomalies = kept(fit.alive, values - mean, 0.0)
         if localisation is None:
             return mean + _with_failures_redrawn(transform(anomalies, *data), fit, key)
-        moved = localisation.map(transform, anomalies, *data)
+        moved = localisation.map(_local_transform, anomalies, *data)
         return mean + _with_failures_redrawn(moved, fit, key)
 
     origin = ensemble[:, :1].detach()  # keeps the digits of a field far from zero
@@ -59,6 +60,14 @@ def updated(
     mixing = update(identity.expand(len(ensemble), -1, -1))
     left = fit.innovation - survivors_mean(mixing, fit.alive) @ fit.predicted
     return Update(torch.baddbmm(origin, mixing, ensemble - origin), fit.mean_square(left))
+
+
+def _local_transform(anomalies: Tensor, predicted: Tensor, innovation: Tensor) -> Tensor:
+    """`transform`, but by the triangular root where there is one: it needs no eigenvectors."""
+    if predicted.shape[-1] > predicted.shape[-2]:
+        return transform(anomalies, predicted, innovation)
+    gain = sample_gain(anomalies, predicted)
+    return gain(innovation) + gain.serial_anomalies()
 
 
 def _with_failures_redrawn(members: Tensor, fit: Fit, key: Tensor) -> Tensor:
