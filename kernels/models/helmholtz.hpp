@@ -21,7 +21,7 @@ class Helmholtz {
     Matrix<T> even(field.rows, half), odd(field.rows, half);
     for (Index row = 0; row <= last; ++row) {
       const T* __restrict q = field.row(row);
-      T *__restrict sum = even.row(row), *__restrict difference = odd.row(row);
+      T* __restrict sum = even.row(row), * __restrict difference = odd.row(row);
       for (Index i = 0; i < half; ++i) {
         sum[i] = q[i] + q[last - i];
         difference[i] = q[i] - q[last - i];
@@ -31,7 +31,7 @@ class Helmholtz {
     odd = odd_.solve(odd);
     for (Index row = 0; row <= last; ++row) {
       T* __restrict psi = field.row(row);
-      const T *__restrict a = even.row(row), *__restrict b = odd.row(row);
+      const T* __restrict a = even.row(row), * __restrict b = odd.row(row);
       for (Index i = 0; i < half; ++i) psi[last - i] = a[i] - b[i];
       for (Index i = 0; i < half; ++i) psi[i] = a[i] + b[i];
     }

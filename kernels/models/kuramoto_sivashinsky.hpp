@@ -3,21 +3,25 @@
 
 #include <complex>
 
+#include "models/dynamics.hpp"
 #include "models/hartley.hpp"
 
 namespace engsf {
 
 template <class T>
-class KuramotoSivashinsky {
+class KuramotoSivashinsky : public Dynamics<T> {
  public:
   using V = Vec<T>;
 
-  // The weights of the `usual` step are worked out once.
-  KuramotoSivashinsky(Index dim, double period, double usual)
-      : dim_(dim), period_(period), usual_(usual), hartley_(dim), usual_weights_(weights(usual)) {}
+  // The weights of the usual step are worked out once.
+  explicit KuramotoSivashinsky(const Spec& spec)
+      : dim_(spec.whole("dim")),
+        period_(spec.number("period")),
+        usual_(T(spec.number("dt"))),
+        hartley_(dim_),
+        usual_weights_(weights(usual_)) {}
 
-  // The ensemble `x` after one step.
-  Matrix<T> forward(const Matrix<T>& x, double length) const {
+  Matrix<T> step(const Matrix<T>& x, T length, Index) const override {
     const std::vector<Weights> own = length == usual_ ? std::vector<Weights>() : weights(length);
     const Weights* w = (length == usual_ ? usual_weights_ : own).data();
     Matrix<T> result(x.rows, x.columns);
@@ -41,7 +45,9 @@ class KuramotoSivashinsky {
     const Vector<V> at_a = advection(hartley_(a), w);
     const auto b = [&](Index k) { return w[k].half * v[k] + w[k].stage * at_a[k]; };
     const Vector<V> at_b = advection(hartley_(b), w);
-    const auto c = [&](Index k) { return w[k].half * a(k) + w[k].stage * (T(2) * at_b[k] - at_v[k]); };
+    const auto c = [&](Index k) {
+      return w[k].half * a(k) + w[k].stage * (T(2) * at_b[k] - at_v[k]);
+    };
     const Vector<V> at_c = advection(hartley_(c), w);
     return hartley_([&](Index k) {
       return w[k].whole * v[k] + w[k].first * at_v[k] + w[k].middle * (at_a[k] + at_b[k]) +
@@ -53,7 +59,8 @@ class KuramotoSivashinsky {
   Vector<V> advection(const Vector<V>& u, const Weights* w) const {
     const Vector<V> squared = hartley_([&](Index i) { return square(u[i]); });
     const Index wrap = dim_ - 1;
-    return tabulate<V>(1, dim_, [&](Index, Index k) { return w[k].derivative * squared[-k & wrap]; });
+    return tabulate<V>(1, dim_,
+                       [&](Index, Index k) { return w[k].derivative * squared[-k & wrap]; });
   }
 
   std::vector<Weights> weights(double length) const {
@@ -74,8 +81,9 @@ class KuramotoSivashinsky {
         last += (4.0 * phi_3 - phi_2).real();
       }
       const double share = length / CONTOUR_POINTS;
-      result.push_back({T(std::exp(growth)), T(std::exp(growth / 2)), T(share * stage), T(share * first),
-                        T(share * middle), T(share * last), T(k / double(2 * dim_))});
+      result.push_back({T(std::exp(growth)), T(std::exp(growth / 2)), T(share * stage),
+                        T(share * first), T(share * middle), T(share * last),
+                        T(k / double(2 * dim_))});
     }
     return result;
   }

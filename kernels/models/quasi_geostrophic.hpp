@@ -4,26 +4,33 @@
 // a truth wastes no lane.
 #pragma once
 
+#include "models/dynamics.hpp"
 #include "models/helmholtz.hpp"
 
 namespace engsf {
 
 template <class T>
-class Ocean {
+class Ocean : public Dynamics<T> {
  public:
   struct Coefficients {
     T friction, rossby, wind;
   };
 
-  Ocean(Index size, double froude)
-      : size_(size), sea_(size - 2), helmholtz_(sea_, froude), wind_profile_(sea_) {
+  explicit Ocean(const Spec& spec)
+      : size_(spec.whole("size")),
+        sea_(size_ - 2),
+        helmholtz_(sea_, spec.number("froude")),
+        wind_profile_(sea_),
+        friction_(spec.array<T>("friction")),
+        rossby_(spec.array<T>("rossby")),
+        wind_(spec.array<T>("wind")) {
     for (Index row = 0; row < sea_; ++row) {
-      wind_profile_[row] = T(std::sin(2 * PI * double(row + 1) / double(size - 1)));
+      wind_profile_[row] = T(std::sin(2 * PI * double(row + 1) / double(size_ - 1)));
     }
   }
 
-  // The ensemble `x` after one step.
-  Matrix<T> forward(const Matrix<T>& x, T length, const Coefficients& coefficients) const {
+  Matrix<T> step(const Matrix<T>& x, T length, Index run) const override {
+    const Coefficients coefficients{*friction_.at(run), *rossby_.at(run), *wind_.at(run)};
     const Matrix<T> members = transposed(x);
     parallel_for(members.rows, 40 * members.columns, [&](Index member) {
       T* nodes = members.row(member);
@@ -97,7 +104,8 @@ class Ocean {
 
   Field laplacian(const Field& field) const {
     const T* values = field.row(0);
-    return at_sea([values, up = field.stride()](Index i, Index) { return five_points(values + i, up); });
+    return at_sea(
+        [values, up = field.stride()](Index i, Index) { return five_points(values + i, up); });
   }
 
   static ENGSF_INLINE Vec<T> five_points(const T* a, Index up) {
@@ -117,6 +125,7 @@ class Ocean {
   Index size_, sea_;
   Helmholtz<T> helmholtz_;
   Vector<T> wind_profile_;
+  Array<T> friction_, rossby_, wind_;
 };
 
 }  // namespace engsf

@@ -1,0 +1,16 @@
+// What Python can call. The keys of each `spec` are made in torch_engsf/_kernels.
+#pragma once
+
+#include "base/spec.hpp"
+
+namespace engsf {
+
+// Take each run on from the cycle that it has `reached`, until it ends, needs torch, or time is up.
+template <class T>
+void run_cycles(const Spec& spec);
+
+// Step each run's truth.
+template <class T>
+void simulate(const Spec& spec);
+
+}  // namespace engsf

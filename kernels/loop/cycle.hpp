@@ -1,0 +1,88 @@
+// One cycle: a forecast, then an analysis. Mirrors _loop/cycle.py.
+#pragma once
+
+#include "filters/catalogue.hpp"
+#include "loop/history.hpp"
+
+namespace engsf {
+
+template <class T>
+class Cycle {
+ public:
+  explicit Cycle(const Spec& spec)
+      : model(spec.part("model")),
+        filter_(make_filter<T>(spec.part("filter"))),
+        recorder_(spec.part("record")),
+        y_(spec.array<T>("y")),
+        lengths_(spec.array<T>("step_lengths")),
+        first_steps_(spec.array<int64_t>("first_steps")),
+        keys_(spec.array<int64_t>("analysis_keys")),
+        first_cycle_(spec.whole("first_cycle")) {
+    for (const Spec& lists : spec.parts("localisations")) localisations_.emplace_back(lists);
+  }
+
+  // Take `states` through the call's cycle number `cycle`. A run that needs torch stays as it was.
+  void operator()(Runs& runs, Each<State<T>>& states, Index cycle) const {
+    const Index first_step = *first_steps_.at(cycle);
+    const Interval<T> interval{model, first_step, *first_steps_.at(cycle + 1) - first_step,
+                               *lengths_.at(cycle)};
+    const Evidence<T> evidence{y_, keys_, cycle, first_cycle_ + cycle, localisation(cycle)};
+    const Each<State<T>> starts =
+        runs.map([&](const Run& run) { return with_present_as_past(states[run]); });
+    const Forecasts<T> forecasts = filter_->forecast(
+        runs, starts, interval, evidence, recorder_.track(starts, cycle, interval.steps));
+
+    const Each<Matrix<T>> predicted = model.observation(runs, cycle, forecasts.ensemble);
+    Each<Matrix<T>> first_predicted;
+    if (forecasts.first) first_predicted = model.observation(runs, cycle, *forecasts.first);
+    runs.each([&](const Run& run) {
+      State<T>& state = states[run];
+      const Index dim = state.ensemble.rows;
+      const Forecast<T> last{forecasts.ensemble[run], predicted[run]};
+      std::optional<Forecast<T>> first;
+      if (forecasts.first)
+        first.emplace(Forecast<T>{(*forecasts.first)[run], first_predicted[run]});
+      Outcome<T> outcome = analysis(model, *filter_, state, last, forecasts.past[run], first,
+                                    forecasts.share, evidence, run);
+      recorder_.report(*filter_, outcome, dim, run.number, cycle);
+      recorder_.report_innovation(model.observation, first.value_or(last).predicted, state,
+                                  evidence.y(run), run.number, cycle);
+
+      state.past = copy(outcome.members.rows_from(dim, state.past.rows));
+      state.ensemble =
+          state.past.rows ? copy(outcome.members.rows_from(0, dim)) : std::move(outcome.members);
+      state.log_weights = std::move(outcome.log_weights);
+      state.inflation = outcome.inflation.learnt;
+    });
+    for (const Run& run : runs.all) {
+      if (run.needs_torch && model.users_step && !forecasts.first)
+        model.users_step.hand_over(run, forecasts.ensemble[run]);
+    }
+  }
+
+  const StateSpaceModel<T> model;
+
+ private:
+  static State<T> with_present_as_past(const State<T>& state) {
+    const Index lagged = state.past.rows, dim = state.ensemble.rows;
+    return {
+        state.ensemble.view(),
+        lagged ? stacked(state.ensemble, state.past.rows_from(0, lagged - dim)) : state.past.view(),
+        state.log_weights.view(), state.inflation};
+  }
+
+  // There is one for each cycle if the sensors move.
+  const Localisation<T>* localisation(Index cycle) const {
+    return localisations_.empty() ? nullptr
+                                  : &localisations_[localisations_.size() > 1 ? cycle : 0];
+  }
+
+  std::unique_ptr<Filter<T>> filter_;
+  Recorder<T> recorder_;
+  std::vector<Localisation<T>> localisations_;
+  Array<T> y_, lengths_;
+  Array<int64_t> first_steps_, keys_;
+  Index first_cycle_;
+};
+
+}  // namespace engsf

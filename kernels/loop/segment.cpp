@@ -1,0 +1,84 @@
+// The time loop. It is compiled once for each `ENGSF_SCALAR`.
+#include "loop/calls.hpp"
+#include "loop/cycle.hpp"
+
+namespace engsf {
+namespace {
+
+// Python's `State`, and how far each run has come.
+template <class T>
+struct Stored {
+  Array<T> ensemble, past, log_weights, inflation;
+  Array<int64_t> reached, needs_torch;
+
+  explicit Stored(const Spec& spec)
+      : ensemble(spec.array<T>("ensemble")),
+        past(spec.array<T>("past")),
+        log_weights(spec.array<T>("log_weights")),
+        inflation(spec.array<T>("inflation")),
+        reached(spec.array<int64_t>("reached")),
+        needs_torch(spec.array<int64_t>("needs_torch")) {}
+
+  State<T> read(Index run) const {
+    const Index members = ensemble.shape[2];
+    return {read_matrix(ensemble.at(run), ensemble.shape[1], members),
+            read_matrix(past.at(run), past.shape[1], members),
+            read_matrix(log_weights.at(run), 1, members), *inflation.at(run)};
+  }
+
+  void write(Index run, const State<T>& state) const {
+    write_matrix(ensemble.at(run), state.ensemble);
+    write_matrix(past.at(run), state.past);
+    write_matrix<T>(log_weights.at(run), state.log_weights);
+    *inflation.at(run) = state.inflation;
+  }
+};
+
+// Take `runs`, which have all reached the same cycle, through one or more cycles.
+template <class T>
+void run_together(const Cycle<T>& cycle, const Stored<T>& stored, Runs runs, Index last,
+                  Team::Clock::time_point deadline) {
+  Each<State<T>> states = runs.map([&](const Run& run) { return stored.read(run.number); });
+  Index index = *stored.reached.at(runs.all[0].number);
+  const auto is_stuck = [](const Run& run) { return run.needs_torch; };
+  do {
+    heed_interrupts();
+    cycle(runs, states, index++);
+  } while (index < last && std::none_of(runs.all.begin(), runs.all.end(), is_stuck) &&
+           Team::Clock::now() < deadline);
+  for (const Run& run : runs.all) {
+    stored.write(run.number, states[run]);
+    *stored.reached.at(run.number) = index - run.needs_torch;
+    *stored.needs_torch.at(run.number) = run.needs_torch;
+  }
+}
+
+}  // namespace
+
+template <class T>
+void run_cycles(const Spec& spec) {
+  // Back in Python this often, Ctrl-C is answered even while the calling thread waits for others.
+  const auto deadline = Team::Clock::now() + std::chrono::milliseconds(400);
+  const Cycle<T> cycle(spec);
+  const Stored<T> stored(spec.part("state"));
+  const Index last = spec.whole("cycles"),
+              cost = stored.ensemble.shape[1] * chunks_in<T>(stored.ensemble.shape[2]);
+  std::vector<Run> waiting;
+  for (Index run = 0; run < stored.ensemble.shape[0]; ++run) {
+    if (*stored.reached.at(run) < last && !*stored.needs_torch.at(run))
+      waiting.push_back({run, Index(waiting.size())});
+  }
+  if (waiting.empty()) return;
+  if (cycle.model.calls_python())
+    return run_together(cycle, stored, {waiting, 32 * (cost + 32)}, last, deadline);
+  // A run stays on one core, and in its cache. A few large runs share the cores one after another.
+  const bool is_shared_within = Index(waiting.size()) < free_threads() && cost > 1 << 13;
+  parallel_for(waiting.size(), is_shared_within ? 0 : 1 << 20, [&](Index slot) {
+    if (slot > 0 && Team::Clock::now() > deadline) return;
+    run_together(cycle, stored, {{{waiting[slot].number, 0}}, cost}, last, deadline);
+  });
+}
+
+template void run_cycles<ENGSF_SCALAR>(const Spec&);
+
+}  // namespace engsf

@@ -1,0 +1,175 @@
+// Statistics and rearrangements of ensembles. Mirrors _maths/ensemble.py.
+#pragma once
+
+#include "maths/products.hpp"
+#include "maths/random.hpp"
+
+namespace engsf {
+
+template <class E>
+Vector<E> member_mean(const Matrix<E>& x) {
+  const Scalar<E> weight = Scalar<E>(1) / x.columns;
+  return row_sums(x, [&x, weight](Index r, Index c) { return weight * x.chunk(r, c); });
+}
+
+template <class E>
+Matrix<E> offsets_from(const Vector<E>& origin, const Matrix<E>& x) {
+  return tabulate_like(x, [&](Index r, Index c) { return x.chunk(r, c) - origin[r]; });
+}
+
+template <class E>
+Matrix<E> centred(const Matrix<E>& x) {
+  return offsets_from(member_mean(x), x);
+}
+
+template <class T>
+Vector<T> weighted_mean(const Matrix<T>& x, const Vector<T>& weights) {
+  Vector<T> mean =
+      row_sums(x, [&](Index r, Index c) { return weights.part(c) * (x.chunk(r, c) - x(r, 0)); });
+  for (Index r = 0; r < x.rows; ++r) mean[r] += x(r, 0);
+  return mean;
+}
+
+template <class T>
+bool is_finite(const Vector<T>& x) {
+  return sum_along<T>(x.size(), [&](Index c) { return T(0) * x.part(c); }) == 0;
+}
+
+template <class T>
+T sum_of_squares(const Vector<T>& x) {
+  return sum_along<T>(x.size(), [&](Index c) { return square(x.part(c)); });
+}
+
+template <class T>
+Vector<T> unbiased_weights(const Vector<T>& weights) {
+  return 1 / at_least(1 - sum_of_squares(weights), T(1e-3)) * weights;
+}
+
+// `Σ w (x - origin)²` for each row.
+template <class T>
+Vector<T> weighted_squares(const Matrix<T>& x, const Vector<T>& origin, const Vector<T>& weights) {
+  return row_sums(
+      x, [&](Index r, Index c) { return weights.part(c) * square(x.chunk(r, c) - origin[r]); });
+}
+
+template <class T>
+struct Moments {
+  Vector<T> mean, variance;
+};
+
+template <class T>
+Moments<T> moments(const Matrix<T>& x, const Vector<T>& weights) {
+  Vector<T> mean = weighted_mean(x, weights);
+  Vector<T> variance = weighted_squares(x, mean, unbiased_weights(weights));
+  return {std::move(mean), std::move(variance)};
+}
+
+// The members, shifted to the `mean` and, if it is given, scaled to the `variance`.
+template <class T>
+Matrix<T> with_moments(const Matrix<T>& x, const Vector<T>& weights, const Vector<T>& mean,
+                       const Vector<T>* variance) {
+  const Moments<T> own = moments(x, weights);
+  const Vector<T> scale = tabulate_like(mean, [&](Index, Index c) {
+    const Vec<T> one = splat<Vec<T>>(T(1)), has = own.variance.part(c);
+    return variance ? (has > 0 ? square_root(variance->part(c) / has) : one) : one;
+  });
+  return tabulate_like(
+      x, [&](Index r, Index c) { return mean[r] + scale[r] * (x.chunk(r, c) - own.mean[r]); });
+}
+
+template <class T>
+Vector<T> variance_of_anomalies(const Matrix<T>& a, const Vector<T>& weights) {
+  const Vector<T> unbiased = unbiased_weights(weights);
+  return row_sums(a, [&](Index r, Index c) { return unbiased.part(c) * square(a.chunk(r, c)); });
+}
+
+template <class T>
+Vector<T> equal_log_weights(Index members) {
+  return filled<T>(1, members, T(-std::log(double(members))));
+}
+
+template <class E>
+Vector<E> exponentials(const Vector<E>& x) {
+  return tabulate_like(x, [&](Index, Index c) { return exponential(x.part(c)); });
+}
+
+template <class E>
+struct Softmax {
+  Vector<E> log_weights, weights;
+  E log_total;
+};
+
+template <class E>
+Softmax<E> softmax(const Vector<E>& x) {
+  const E most = largest(x);
+  const E log_sum =
+      logarithm(sum_along<E>(x.size(), [&](Index c) { return exponential(x.part(c) - most); }));
+  Vector<E> log_weights =
+      tabulate_like(x, [&](Index, Index c) { return x.part(c) - most - log_sum; });
+  Vector<E> weights = exponentials(log_weights);
+  return {std::move(log_weights), std::move(weights), most + log_sum};
+}
+
+template <class T>
+T effective_size(const Vector<T>& weights) {
+  return 1 / sum_of_squares(weights);
+}
+
+template <class T>
+Matrix<T> select_members(const Matrix<T>& x, const Indices& indices) {
+  Matrix<T> result(x.rows, indices.size());
+  parallel_for(x.rows, result.columns, [&](Index r) {
+    result.chunk(r, result.chunks() - 1) = Vec<T>{};
+    const T* source = x.row(r);
+    T* target = result.row(r);
+    _Pragma("GCC unroll 4") for (Index i = 0; i < result.columns; ++i) target[i] =
+        source[indices[i]];
+  });
+  return result;
+}
+
+// `randomly_rotated`, with its cosines computed once.
+template <class T>
+class Rotation {
+ public:
+  explicit Rotation(Index members) : cosines_(filled<T>(members, members - 1, 0)) {
+    std::vector<T> of_phase(4 * members);
+    for (Index phase = 0; phase < 4 * members; ++phase) {
+      of_phase[phase] = T(std::cos(phase * PI / (2 * members)) * std::sqrt(2.0 / members));
+    }
+    for (Index i = 0; i < members; ++i) {
+      for (Index k = 1; k < members; ++k)
+        cosines_(i, k - 1) = of_phase[(2 * i + 1) * k % (4 * members)];
+    }
+    inverse_ = transposed(cosines_);
+  }
+
+  Matrix<T> operator()(const Matrix<T>& x, Key key) const {
+    const Vector<T> mean = member_mean(x), signs(x.columns - 1);
+    for (Index k = 0; k < signs.size(); ++k)
+      signs[k] = uniform<T>(split(key, 1), k) < T(0.5) ? -1 : 1;
+    const Indices order = permutation(split(key, 0), x.columns);
+    const Matrix<T> spectrum = product(select_members(offsets_from(mean, x), order), cosines_);
+    assign(spectrum, [&](Index r, Index c) { return signs.part(c) * spectrum.chunk(r, c); });
+    return shifted(mean, product(spectrum, inverse_));
+  }
+
+ private:
+  Matrix<T> cosines_, inverse_;
+};
+
+// `2m` members with exactly the `mean` and the covariance `root rootᵀ`.
+template <class T>
+Matrix<T> exact_ensemble(const Vector<T>& mean, const Matrix<T>& root) {
+  Matrix<T> points = filled<T>(root.rows, 2 * root.columns, 0);
+  const T scale = std::sqrt(root.columns - T(0.5));
+  for (Index r = 0; r < root.rows; ++r) {
+    for (Index k = 0; k < root.columns; ++k) {
+      points(r, k) = mean[r] + scale * root(r, k);
+      points(r, root.columns + k) = mean[r] - scale * root(r, k);
+    }
+  }
+  return points;
+}
+
+}  // namespace engsf

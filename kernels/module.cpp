@@ -1,0 +1,79 @@
+// The binding: a dict becomes a `Spec`, and the work is done without the GIL.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include "base/threads.hpp"
+#include "loop/calls.hpp"
+
+namespace nb = nanobind;
+
+namespace engsf {
+namespace {
+
+using Shared = nb::ndarray<nb::c_contig, nb::device::cpu>;
+
+template <class T>
+Array<T> to_array(const Shared& shared) {
+  Array<T> array{static_cast<T*>(shared.data())};
+  for (size_t axis = 0; axis < shared.ndim(); ++axis) {
+    array.shape.push_back(shared.shape(axis));
+    array.strides.push_back(shared.shape(axis) > 1 && shared.size() ? shared.stride(axis) : 0);
+  }
+  return array;
+}
+
+Spec to_spec(nb::handle entries);
+
+// The caller's dict keeps the arrays and functions alive.
+Spec::Entry to_entry(nb::handle value) {
+  if (nb::isinstance<nb::str>(value)) return std::string(nb::borrow<nb::str>(value).c_str());
+  if (PyLong_Check(value.ptr()) || PyFloat_Check(value.ptr())) return PyFloat_AsDouble(value.ptr());
+  if (nb::isinstance<nb::dict>(value)) return std::vector<Spec>{to_spec(value)};
+  if (nb::isinstance<nb::list>(value)) {
+    std::vector<Spec> parts;
+    for (nb::handle part : value) parts.push_back(to_spec(part));
+    return parts;
+  }
+  if (PyCallable_Check(value.ptr())) {
+    return Spec::Callback([value](Index index) {
+      const nb::gil_scoped_acquire lock;
+      value(index);
+    });
+  }
+  const auto shared = nb::cast<Shared>(value, /*convert=*/false);
+  if (shared.dtype() == nb::dtype<float>()) return to_array<float>(shared);
+  if (shared.dtype() == nb::dtype<double>()) return to_array<double>(shared);
+  if (shared.dtype() == nb::dtype<int64_t>()) return to_array<int64_t>(shared);
+  throw nb::type_error("arrays must be float32, float64 or int64");
+}
+
+Spec to_spec(nb::handle entries) {
+  Spec spec;
+  for (const auto [name, value] : nb::cast<nb::dict>(entries)) {
+    if (!value.is_none()) spec.set(nb::cast<nb::str>(name).c_str(), to_entry(value));
+  }
+  return spec;
+}
+
+void check_signals() {
+  const nb::gil_scoped_acquire lock;
+  if (PyErr_CheckSignals()) throw nb::python_error();
+}
+
+template <void (*Single)(const Spec&), void (*Double)(const Spec&)>
+void call(nb::dict entries, bool is_double, int threads) {
+  const Spec spec = to_spec(entries);
+  const nb::gil_scoped_release unlocked;
+  const Team team(threads, check_signals);
+  (is_double ? Double : Single)(spec);
+}
+
+}  // namespace
+}  // namespace engsf
+
+NB_MODULE(ENGSF_VARIANT, module) {
+  using namespace engsf;
+  module.attr("SOURCES") = ENGSF_SOURCES;
+  module.def("run_cycles", call<run_cycles<float>, run_cycles<double>>);
+  module.def("simulate", call<simulate<float>, simulate<double>>);
+}

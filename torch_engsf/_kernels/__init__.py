@@ -1,0 +1,1 @@
+"""The Python side of the C++ kernels: loading them, choosing them, and describing a job to them."""

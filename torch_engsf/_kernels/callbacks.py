@@ -1,0 +1,98 @@
+"""Users' own dynamics and operators, which the kernels call back on the whole batch."""
+
+import bisect
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_engsf._compile import Compiler
+from torch_engsf._kernels.choice import NeedsGradient
+from torch_engsf._kernels.dynamics import has_plain_noise
+from torch_engsf._kernels.library import Spec, shared
+from torch_engsf._kernels.steps import Steps
+from torch_engsf._maths.ensemble import members_adjacent
+from torch_engsf._models.dynamics import Dynamics
+from torch_engsf._models.observation import Observation
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._models.stepping import step_times, time_tensor
+
+
+class UsersStep:
+    """Takes the step with a given number, in place, on `members` `(batch, N, m)`."""
+
+    def __init__(
+        self, model: StateSpaceModel, steps: Steps, like: Tensor, draws: int, compiler: Compiler
+    ) -> None:
+        self.members = members_adjacent(like.detach()).clone()
+        self._white = None
+        if draws and not has_plain_noise(model.dynamics):
+            self._white = like.new_zeros(len(like), draws, like.shape[-2]).mT
+        self._model, self._steps, self._step = model, steps, compiler(_take_step)
+        self._numbers, self._length = range(0), time_tensor(model.dynamics.dt, like.device)
+        self._times: Sequence[Tensor] = ()
+
+    def __call__(self, number: int) -> None:
+        if number not in self._numbers:
+            self._enter(bisect.bisect_right(self._steps.firsts, number) - 1)
+        time = self._times[number - self._numbers.start]
+        _store(self.members, self._step(self._model, self.members, time, self._length, self._white))
+
+    def describe(self) -> Spec:
+        """For `UsersFunction` in kernels/models/functions.hpp."""
+        members = shared(self.members.mT)
+        noise = None if self._white is None else shared(self._white.mT)
+        return {"call": self, "members": members, "result": members, "noise": noise}
+
+    def _enter(self, cycle: int) -> None:
+        steps, device = self._steps, self.members.device
+        start, count, length = steps.ends[cycle], steps.counts[cycle], steps.lengths[cycle]
+        self._numbers = range(steps.firsts[cycle], steps.firsts[cycle + 1])
+        self._length = time_tensor(length, device)
+        is_one = count == 1  # and then the cheaper call will do
+        self._times = (
+            [time_tensor(start, device)] if is_one else step_times(start, length, count, device).unbind()
+        )
+
+
+class Replay(Dynamics):
+    """Gives torch the `forecast` `(batch, N, m)` that a user's `dynamics` has already made.
+
+    Running them again would be dear, and a simulator that fails at random would not repeat itself.
+    """
+
+    def __init__(self, dynamics: Dynamics, forecast: Tensor) -> None:
+        super().__init__(dynamics.dt, noise=0.0)
+        self._plan, self._forecast = dynamics.plan, forecast
+
+    def forward(self, x: Tensor, time: Tensor, length: Tensor) -> Tensor:
+        return self._forecast.clone()
+
+    def plan(self, start: float, end: float) -> tuple[int, float]:
+        steps, length = self._plan(start, end)
+        return min(steps, 1), length
+
+
+def describe_users_operator(observation: Observation, times: Tensor, like: Tensor, size: int) -> Spec:
+    """An operator that gives `size` components at `times` `(T,)`, for `UsersFunction`."""
+    members = members_adjacent(like.detach()).clone()
+    predicted = torch.empty(len(like), size, like.shape[-2], dtype=like.dtype).mT
+    return {
+        "call": lambda cycle: _store(predicted, observation(members, times[cycle])),
+        "members": shared(members.mT),
+        "result": shared(predicted.mT),
+    }
+
+
+def _take_step(
+    model: StateSpaceModel, x: Tensor, time: Tensor, length: Tensor, white: Tensor | None
+) -> Tensor:
+    dynamics = model.dynamics
+    noise = None if white is None else dynamics.colour_noise(white, time, length)
+    return dynamics.step(x, time, length, noise, model.clip)
+
+
+def _store(target: Tensor, result: Tensor) -> None:
+    if result.requires_grad and torch.is_grad_enabled():
+        raise NeedsGradient
+    target.copy_(result)

@@ -1,0 +1,99 @@
+"""The one place that decides whether the kernels or torch take a job."""
+
+import itertools
+from typing import Literal, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from torch_engsf._errors import InputError
+from torch_engsf._filters.base import Filter
+from torch_engsf._kernels import library
+from torch_engsf._kernels.dynamics import has_kernel, has_plain_noise, has_truth_kernel
+from torch_engsf._kernels.filters import filter_obstacle
+from torch_engsf._models.observation import Observation
+from torch_engsf._models.state_space import StateSpaceModel
+
+Choice: TypeAlias = bool | Literal["auto"]
+
+
+class NeedsGradient(Exception):
+    """A user's function turned out to depend on a tensor that wants a gradient."""
+
+
+def read_choice(kernels: object) -> Choice:
+    """`kernels`, if it is one of the three choices."""
+    if isinstance(kernels, str) and kernels == "auto":
+        return "auto"
+    if isinstance(kernels, bool):
+        return kernels
+    raise InputError(f"kernels is {kernels!r}; give 'auto', true or false.")
+
+
+def use_kernels(
+    choice: Choice, compile: bool, model: StateSpaceModel, filter: Filter, *tensors: Tensor | None
+) -> bool:
+    """Whether to filter on the kernels. `tensors` are the ensemble, then the other inputs.
+
+    Whoever asks for `compile` gets torch, unless they also insist on the kernels.
+    """
+    if choice is False or (choice == "auto" and compile):
+        return False
+    reason = obstacle(model, filter, *tensors) or missing()
+    if reason is not None and choice is True:
+        raise refusal(reason)
+    return reason is None
+
+
+def refusal(reason: str) -> InputError:
+    """For one who insists on the kernels."""
+    return InputError(f"The kernels cannot serve: {reason}. With kernels='auto', torch takes over.")
+
+
+def missing() -> str | None:
+    """Why this installation has no kernels, with the remedy; None if it has."""
+    loaded = library.load()
+    return loaded if isinstance(loaded, str) else None
+
+
+def obstacle(model: StateSpaceModel, filter: Filter, *tensors: Tensor | None) -> str | None:
+    """What the kernels lack for this job, whether or not they are installed; None if nothing."""
+    if reason := _obstacle_in_torch([model, filter], tensors) or filter_obstacle(filter):
+        return reason
+    if type(model.observation) is not Observation:
+        return f"they know no {type(model.observation).__name__}"
+    is_plain = has_plain_noise(model.dynamics)
+    if filter.is_exact and not (is_plain and has_kernel(model.dynamics)):
+        return "their Kalman filter needs Linear dynamics that do not change with time"
+    if filter.forecasts > 1 and filter.radius is not None and not is_plain:
+        return "with a radius, they replay only noise that is constant and added after a step"
+    return None
+
+
+def serves_truth(model: StateSpaceModel, truth: Tensor) -> bool:
+    """Whether the kernels can step a `truth` `(batch, 1, m)`."""
+    return (
+        _obstacle_in_torch([model], (truth,)) is None
+        and has_truth_kernel(model.dynamics, truth)
+        and missing() is None
+    )
+
+
+def _obstacle_in_torch(modules: list[nn.Module], tensors: tuple[Tensor | None, ...]) -> str | None:
+    given = [tensor for tensor in tensors if tensor is not None]
+    if given[0].device.type != "cpu":
+        return f"they run on the CPU, and the data are on {given[0].device}"
+    if given[0].dtype not in (torch.float32, torch.float64):
+        return f"they compute in float32 or float64, not {given[0].dtype}"
+    if (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+        or torch.autograd.forward_ad._current_level >= 0
+    ):
+        return "torch is tracing or transforming this call, and cannot see into them"
+    held = (itertools.chain(module.parameters(), module.buffers()) for module in modules)
+    if torch.is_grad_enabled() and any(x.requires_grad for x in itertools.chain(given, *held)):
+        return "they give no gradients, which torch.no_grad() would waive"
+    return None

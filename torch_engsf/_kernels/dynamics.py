@@ -1,0 +1,100 @@
+"""Dynamics, their noise and their bounds, described for kernels/models."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_engsf._kernels.library import Spec, shared
+from torch_engsf._kernels.values import constant, is_constant, per_run, rows_per_run
+from torch_engsf._models.covariance import is_dense
+from torch_engsf._models.dynamics import Dynamics, Flow, Linear
+from torch_engsf._models.kuramoto_sivashinsky import KuramotoSivashinsky
+from torch_engsf._models.quasi_geostrophic import QuasiGeostrophic
+from torch_engsf._models.state_space import StateSpaceModel
+from torch_engsf._models.stepping import time_tensor
+from torch_engsf._models.systems import DoubleWell, Lorenz63, Lorenz95
+from torch_engsf._models.values import Value
+
+
+def has_kernel(dynamics: Dynamics) -> bool:
+    """Whether C++ can take its steps. If not, the kernels call it back as a user's own."""
+    if isinstance(dynamics, KuramotoSivashinsky) and (dynamics.dim or 0).bit_count() != 1:
+        return False
+    values = [value for value in dynamics.children() if isinstance(value, Value)]
+    return (
+        type(dynamics) in _COEFFICIENTS  # a subclass or a hook may change anything
+        and not (dynamics._forward_hooks or dynamics._forward_pre_hooks)
+        and all(is_constant(value) for value in values)
+    )
+
+
+def has_plain_noise(dynamics: Dynamics) -> bool:
+    """Whether its noise, if any, is the same at all times and simply added after each step."""
+    kind = type(dynamics)
+    return dynamics.noise.is_zero or (
+        is_constant(dynamics.noise)
+        and kind.step is Dynamics.step
+        and kind.draws is Dynamics.draws
+        and kind.colour_noise in (Dynamics.colour_noise, Flow.colour_noise)
+    )
+
+
+def has_truth_kernel(dynamics: Dynamics, like: Tensor) -> bool:
+    """As `has_kernel`, but without matrix products, which would round otherwise than torch's."""
+    if not has_kernel(dynamics) or is_dense(constant(dynamics.noise, like)):
+        return False
+    return not (isinstance(dynamics, Linear) and is_dense(constant(dynamics.transition, like)))
+
+
+def describe_dynamics(dynamics: Dynamics, like: Tensor) -> Spec:
+    """Dynamics that have a kernel, for ensembles `like` `(batch, N, m)`."""
+    return {"name": type(dynamics).__name__, **_COEFFICIENTS[type(dynamics)](dynamics, like)}
+
+
+def describe_noise(dynamics: Dynamics, like: Tensor, draws: int, keys: Tensor) -> Spec:
+    """The noise of `draws` normals a step, from each run's stream `keys` `(batch,)`."""
+    root = None
+    if draws and has_plain_noise(dynamics):
+        covariance, dim = constant(dynamics.noise, like), like.shape[-1]
+        if is_dense(covariance):
+            identity = torch.eye(dim, dtype=like.dtype).unsqueeze(0)
+            root = shared(dynamics.noise.colour(identity, time_tensor(0.0, like.device)).mT)
+        else:
+            root = shared(rows_per_run(covariance.sqrt(), dim))
+    is_per_unit_time = type(dynamics).colour_noise is Flow.colour_noise
+    return {"draws": draws, "root": root, "is_per_unit_time": is_per_unit_time, "keys": shared(keys)}
+
+
+def describe_bounds(model: StateSpaceModel, like: Tensor) -> Spec:
+    """`lower` and `upper`, each `(m,)`, if there are any."""
+    bounds = {"lower": model.lower, "upper": model.upper}
+    dim = like.shape[-1]
+    return {name: shared(v.to(like).expand(dim)) for name, v in bounds.items() if v is not None}
+
+
+def _linear(dynamics: Linear, like: Tensor) -> Spec:
+    dim = like.shape[-1]
+    spec = {"transition": shared(rows_per_run(constant(dynamics.transition, like), dim))}
+    if dynamics.control is not None:
+        spec["control"] = shared(torch.atleast_2d(constant(dynamics.control, like)).expand(-1, dim))
+    return spec
+
+
+def _named(*names: str) -> Callable[[Dynamics, Tensor], Spec]:
+    def describe(dynamics: Dynamics, like: Tensor) -> Spec:
+        values = {name: getattr(dynamics, name) for name in names}
+        return {k: per_run(v, like) if isinstance(v, Value) else v for k, v in values.items()}
+
+    return describe
+
+
+_COEFFICIENTS: dict[type[Dynamics], Callable[[Any, Tensor], Spec]] = {
+    Linear: _linear,
+    Lorenz95: _named("forcing"),
+    Lorenz63: _named("sigma", "rho", "beta"),
+    DoubleWell: _named(),
+    KuramotoSivashinsky: _named("dim", "period", "dt"),
+    QuasiGeostrophic: _named("size", "froude", "friction", "rossby", "wind"),
+}

@@ -1,0 +1,66 @@
+"""The compiled modules, one for each instruction set, and how to call them."""
+
+import functools
+import hashlib
+from collections.abc import Iterator
+from importlib import import_module, resources
+from importlib.resources.abc import Traversable
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Spec: TypeAlias = dict[str, Any]  # numbers, words, arrays, functions, None, and specs or their lists
+
+_VARIANTS = ("avx512", "avx2", "baseline")  # a processor that runs one runs all after it
+
+
+def variants() -> tuple[str, ...]:
+    """The instruction sets that this processor runs, the best first, as torch finds them."""
+    capability = torch.backends.cpu.get_cpu_capability().lower()
+    return _VARIANTS[_VARIANTS.index(capability if capability in _VARIANTS else "baseline") :]
+
+
+@functools.cache
+def load() -> ModuleType | str:
+    """The best module that was built, or else what is wrong and how to mend it."""
+    for variant in variants():
+        try:
+            module = import_module(f"_torch_engsf_kernels.{variant}")
+        except ModuleNotFoundError:
+            continue
+        except ImportError as error:
+            return f"they do not load ({error}); install torch_engsf again"
+        if _digest_of_sources() not in (None, module.SOURCES):
+            return "they were built from other sources than this clone's; install torch_engsf again"
+        return module
+    return "they were not built; install a C++17 compiler (g++ or clang++), then torch_engsf again"
+
+
+def call(function: str, spec: Spec, dtype: torch.dtype) -> None:
+    """Run a kernel on torch's threads. It writes into the arrays of `spec`."""
+    getattr(load(), function)(spec, dtype == torch.float64, torch.get_num_threads())
+
+
+def shared(values: Tensor) -> NDArray[Any]:
+    """`values` as the kernels take them: in the same memory, if that is contiguous."""
+    return values.detach().contiguous().numpy()
+
+
+def _digest_of_sources() -> str | None:
+    """As CMake computes it, if the package lies in a clone."""
+    sources = resources.files("torch_engsf") / ".." / "kernels"
+    if not (sources / "module.cpp").is_file():
+        return None
+    digests = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in _cpp_files(sources))
+    return hashlib.sha256(";".join(digests).encode()).hexdigest()
+
+
+def _cpp_files(folder: Traversable) -> Iterator[Traversable]:
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            yield from _cpp_files(entry)
+        elif entry.name.endswith((".cpp", ".hpp")):
+            yield entry

@@ -1,0 +1,59 @@
+"""An observation and its neighbour lists, described for the kernels."""
+
+import torch
+from torch import Tensor
+
+from torch_engsf._kernels.library import Spec, shared
+from torch_engsf._kernels.values import constant, is_constant, rows_per_run
+from torch_engsf._maths.localisation import Localisation
+from torch_engsf._maths.neighbours import Neighbours
+from torch_engsf._models.observation import Observation
+
+
+def has_plain_operator(observation: Observation) -> bool:
+    """Whether C++ can apply it. If not, the kernels call it back as a user's own."""
+    return (
+        observation.function is None
+        and (observation.matrix is None or is_constant(observation.matrix))
+        and not (observation._forward_hooks or observation._forward_pre_hooks)
+    )
+
+
+def describe_operator(observation: Observation, times: Tensor, like: Tensor) -> Spec:
+    """A plain operator at `times` `(T,)`, for ensembles `like` `(batch, N, m)`."""
+    dim = like.shape[-1]
+    if observation.matrix is not None:
+        return {"matrix": shared(rows_per_run(constant(observation.matrix, like), dim))}
+    if observation.moving_indices is not None:
+        indices = torch.stack([observation.moving_indices(time) for time in times])
+        return {"indices": shared(indices % dim)}
+    if observation.indices is not None:
+        return {"indices": shared(observation.indices.unsqueeze(0) % dim)}
+    return {}
+
+
+def describe_errors(observation: Observation, times: Tensor, like: Tensor, size: int) -> Spec:
+    """The noise of `size` components at `times` `(T,)`, and their periods."""
+    moments = times[:1] if is_constant(observation.noise) else times
+    values = [rows_per_run(observation.noise(time, like), size) for time in moments]
+    if len({value.shape[-2] for value in values}) > 1:  # variances at one time, a matrix at another
+        values = [v if v.shape[-2] > 1 else v[:, 0].diag_embed() for v in values]
+    period = observation.period
+    return {
+        "covariance": shared(torch.stack(torch.broadcast_tensors(*values))),
+        "period": None if period is None else shared(period.to(like).reshape(-1)),
+    }
+
+
+def describe_localisation(localisation: Localisation) -> Spec:
+    """Its domains, and each observation with its predecessors as one more kind of domain."""
+    each = torch.arange(len(localisation.predecessors.indices)).unsqueeze(-1)
+    return {
+        "groups": [_domains(*group) for group in localisation.groups],
+        "predecessors": _domains(each, localisation.predecessors),
+    }
+
+
+def _domains(variables: Tensor, near: Neighbours) -> Spec:
+    arrays = {"variables": variables.long(), "indices": near.indices.long(), "taper": near.taper}
+    return {name: shared(values) for name, values in arrays.items()}

@@ -1,0 +1,30 @@
+"""The model steps of many cycles, planned at once."""
+
+import itertools
+from dataclasses import dataclass
+
+from torch_engsf._models.dynamics import Dynamics
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The steps of `T` cycles.
+
+    Attributes:
+        ends: `T + 1` times; cycle `k` leads from `ends[k]` to `ends[k + 1]`.
+        counts: how many steps each cycle takes.
+        lengths: how long each cycle's steps are.
+        firsts: `T + 1` counts of the steps that the run has taken by each of `ends`.
+    """
+
+    ends: list[float]
+    counts: tuple[int, ...]
+    lengths: tuple[float, ...]
+    firsts: list[int]
+
+    @classmethod
+    def plan(cls, dynamics: Dynamics, start: float, times: list[float], taken: int) -> "Steps":
+        """From `start`, where `taken` steps lie behind, through `times`."""
+        ends = [start, *times]
+        counts, lengths = zip(*map(dynamics.plan, ends, times), strict=True)
+        return cls(ends, counts, lengths, list(itertools.accumulate(counts, initial=taken)))
