@@ -1,0 +1,1 @@
+"""The time loop on the C++ kernels."""
