@@ -36,6 +36,7 @@ class Recorder {
         log_likelihood_(spec.array<T>("log_likelihood")),
         ess_(spec.array<T>("ess")),
         inflation_(spec.array<T>("inflation")),
+        failed_members_(spec.array<T>("failed_members")),
         bandwidth_(spec.array<T>("bandwidth")),
         innovation_(spec.array<T>("innovation")),
         innovation_std_(spec.array<T>("innovation_std")),
@@ -60,6 +61,7 @@ class Recorder {
     *log_likelihood_.at(run, cycle) = outcome.log_likelihood;
     *ess_.at(run, cycle) = outcome.ess;
     *inflation_.at(run, cycle) = outcome.inflation.applied;
+    *failed_members_.at(run, cycle) = 0;
     if (bandwidth_) *bandwidth_.at(run, cycle) = outcome.bandwidth.value();
     if (ensemble_) write_matrix(ensemble_.at(run, cycle), ensemble);
     if (past_) write_matrix(past_.at(run, cycle), outcome.members.rows_from(dim, lagged));
@@ -113,7 +115,8 @@ class Recorder {
   }
 
   Series analysed_, forecast_, lagged_;
-  Array<T> log_likelihood_, ess_, inflation_, bandwidth_, innovation_, innovation_std_;
+  Array<T> log_likelihood_, ess_, inflation_, failed_members_, bandwidth_, innovation_,
+      innovation_std_;
   Array<T> ensemble_, past_, log_weights_, path_, truth_, rmse_, forecast_rmse_, crps_;
   Array<int64_t> path_starts_, ranks_;
 };

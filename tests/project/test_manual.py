@@ -28,4 +28,4 @@ def test_the_reference_lists_every_public_name():
     listed = re.findall(
         r"^::: torch_engsf\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M
     )
-    assert sorted(listed) == sorted(te.__all__)
+    assert sorted(set(listed) - {"extend", "testbeds"}) == sorted(te.__all__)

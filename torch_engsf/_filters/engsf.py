@@ -146,11 +146,17 @@ class EnGSF(Filter):
     def _bandwidth(self, prior: Prior) -> Tensor:
         if self.bandwidth is not None:
             return self.bandwidth.per_run(prior.evidence.time, prior.anomalies)
-        members, m = prior.anomalies.shape[-2], prior.dim
-        paper, silverman = members ** (-2 / (m + 2)), (4 / ((m + 2) * members)) ** (2 / (m + 4))
+        by_rule = self._by_rule(prior.anomalies.shape[-2], prior.dim)
         if self.rule == "adaptive":
-            return adaptive_bandwidth(prior, max(paper, narrowest_bandwidth(members)))
-        return prior.anomalies.new_full((1, 1, 1), paper if self.rule == "paper" else silverman)
+            return adaptive_bandwidth(prior, by_rule)
+        return prior.anomalies.new_full((1, 1, 1), by_rule)
+
+    def _by_rule(self, members: int, m: int) -> float:
+        """The rule's bandwidth; for the adaptive one, its narrowest."""
+        if self.rule == "silverman":
+            return float((4 / ((m + 2) * members)) ** (2 / (m + 4)))
+        paper = float(members ** (-2 / (m + 2)))
+        return paper if self.rule == "paper" else max(paper, narrowest_bandwidth(members))
 
 
 def _kernel_draws(prior: Prior, kernels: _Kernels) -> Tensor:

@@ -53,10 +53,8 @@ class Interval:
         """Plan the steps. Numbering them on from `steps_taken` gives each its own noise."""
         steps, length = model.dynamics.plan(start, end)
         step_keys = keys.take(steps, steps_taken)
-        duration = time_tensor(length, step_keys.device)
-        last = start + length * (steps - 1)
-        times = torch.linspace(start, last, steps, dtype=duration.dtype, device=duration.device)
-        return cls(model, times, duration, step_keys, compiler)
+        times = step_times(start, length, steps, step_keys.device)
+        return cls(model, times, time_tensor(length, times.device), step_keys, compiler)
 
     def earlier(self, start: float, end: float) -> "Interval":
         """The steps of another gap, to replay: it has no keys of its own, so give it its noise."""
@@ -115,8 +113,17 @@ class Interval:
 
 def time_tensor(time: float, device: torch.device) -> Tensor:
     """A time as users' functions get it. As a tensor it causes no recompilation."""
-    dtype = torch.float32 if device.type == "mps" else torch.float64
-    return torch.full((), time, dtype=dtype, device=device)
+    return torch.full((), time, dtype=_time_dtype(device), device=device)
+
+
+def step_times(start: float, length: float, steps: int, device: torch.device) -> Tensor:
+    """When each of `steps` steps of `length` starts, `(steps,)`."""
+    last = start + length * (steps - 1)
+    return torch.linspace(start, last, steps, dtype=_time_dtype(device), device=device)
+
+
+def _time_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def _take_steps(
