@@ -36,7 +36,9 @@ FILTERS = {
 MAIN = ["engsf", "enkf", "etkf", "sir-weighted", "letkf", "local_engsf-narrow", "iterated_engsf"]
 
 
-def ring(dim=20, every=2, noise=0.3, dtype=torch.float64, dynamics=None, observation=None, **options):
+def ring(
+    dim=20, every=2, noise=0.3, dtype=torch.float64, dynamics=None, observation=None, **options
+):
     return te.StateSpaceModel(
         dynamics or te.Lorenz95(dim, noise=noise),
         observation or te.Observation(range(0, dim, every), noise=3.0),

@@ -34,7 +34,9 @@ def test_a_users_model_is_not_run_twice_for_a_member_that_fails(name, variant, h
 
     times, truth, y = twin(ring(dynamics=te.Linear(0.9, 0.3)))
     options = {"truth": truth, "keep": EVERYTHING, "members": 30}
-    results = both_paths(ring(dynamics=te.Map(fails_once, 0.3)), FILTERS[name](), y, times, **options)
+    results = both_paths(
+        ring(dynamics=te.Map(fails_once, 0.3)), FILTERS[name](), y, times, **options
+    )
     assert_same(*results)
     assert handed_over == [1] and calls.count(3.0) == 2
     assert results[1].history["failed_members"].nonzero().tolist() == [[1, 1]]
@@ -78,7 +80,9 @@ BEYOND = {
 @pytest.mark.parametrize("reason", BEYOND)
 def test_what_they_lack_goes_to_torch_or_is_refused_with_the_reason(reason):
     times, _, y = twin(ring())
-    auto, reference = (te.assimilate(*BEYOND[reason](), y, times, kernels=k) for k in ("auto", False))
+    auto, reference = (
+        te.assimilate(*BEYOND[reason](), y, times, kernels=k) for k in ("auto", False)
+    )
     assert torch.equal(auto.mean, reference.mean)
     assert auto.mean.requires_grad == ("gradient" in reason)
     with pytest.raises(te.InputError, match=reason):

@@ -51,7 +51,9 @@ class UsersStep:
         self._length = time_tensor(length, device)
         is_one = count == 1  # and then the cheaper call will do
         self._times = (
-            [time_tensor(start, device)] if is_one else step_times(start, length, count, device).unbind()
+            [time_tensor(start, device)]
+            if is_one
+            else step_times(start, length, count, device).unbind()
         )
 
 
@@ -73,7 +75,9 @@ class Replay(Dynamics):
         return min(steps, 1), length
 
 
-def describe_users_operator(observation: Observation, times: Tensor, like: Tensor, size: int) -> Spec:
+def describe_users_operator(
+    observation: Observation, times: Tensor, like: Tensor, size: int
+) -> Spec:
     """An operator that gives `size` components at `times` `(T,)`, for `UsersFunction`."""
     members = members_adjacent(like.detach()).clone()
     predicted = torch.empty(len(like), size, like.shape[-2], dtype=like.dtype).mT

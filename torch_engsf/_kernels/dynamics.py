@@ -64,7 +64,12 @@ def describe_noise(dynamics: Dynamics, like: Tensor, draws: int, keys: Tensor) -
         else:
             root = shared(rows_per_run(covariance.sqrt(), dim))
     is_per_unit_time = type(dynamics).colour_noise is Flow.colour_noise
-    return {"draws": draws, "root": root, "is_per_unit_time": is_per_unit_time, "keys": shared(keys)}
+    return {
+        "draws": draws,
+        "root": root,
+        "is_per_unit_time": is_per_unit_time,
+        "keys": shared(keys),
+    }
 
 
 def describe_bounds(model: StateSpaceModel, like: Tensor) -> Spec:

@@ -12,7 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-Spec: TypeAlias = dict[str, Any]  # numbers, words, arrays, functions, None, and specs or their lists
+Spec: TypeAlias = dict[
+    str, Any
+]  # numbers, words, arrays, functions, None, and specs or their lists
 
 _VARIANTS = ("avx512", "avx2", "baseline")  # a processor that runs one runs all after it
 

@@ -43,8 +43,12 @@ def true_path(
             noise = shared(dynamics.colour_noise(white, time, piece.reshape(-1, 1, 1, 1)))
         path = x.new_empty(batch, len(piece), dim)
         arrays = {"start": x, "step_lengths": piece.to(x), "path": path}
-        call("simulate", spec | {k: shared(v) for k, v in arrays.items()} | {"noise": noise}, x.dtype)
+        call(
+            "simulate", spec | {k: shared(v) for k, v in arrays.items()} | {"noise": noise}, x.dtype
+        )
         low, high = np.searchsorted(wanted, [first, first + len(piece)], side="right")
         result[:, low:high] = path[:, torch.from_numpy(wanted[low:high] - first - 1)]
         x = path[:, -1]
-    return (result[:, torch.from_numpy(np.cumsum(entries) - 1)], result) if track else (result, None)
+    return (
+        (result[:, torch.from_numpy(np.cumsum(entries) - 1)], result) if track else (result, None)
+    )

@@ -9,6 +9,7 @@ from torch_engsf._errors import InputError
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.settings import switch
 from torch_engsf._filters.state import State
+from torch_engsf._kernels.choice import read_choice
 from torch_engsf._loop import inputs
 from torch_engsf._loop.health import warn_of_errors, warn_of_failures
 from torch_engsf._loop.history import Recorder, read_keep
@@ -42,6 +43,7 @@ def assimilate(
     keep: Collection[str] = ("mean", "std"),
     lag: int | Literal["all"] | None = None,
     lengths: TensorLike | None = None,
+    kernels: bool | Literal["auto"] = "auto",
     compile: bool = False,
     checkpoint_every: int | None = None,
 ) -> Result:
@@ -67,7 +69,9 @@ def assimilate(
         lag: also smooth: estimate each time from the observations up to `lag` cycles later, or
             with `"all"` from every observation of this call.
         lengths: `(batch,)`, how many of `times` each run has. After those it stands still.
-        compile: run model steps and analyses through `torch.compile`.
+        kernels: run on the C++ kernels, which serve on the CPU when no gradient is wanted.
+            `"auto"` takes them where they can serve; true raises an error that says why not.
+        compile: run model steps and analyses through `torch.compile`, in place of the kernels.
         checkpoint_every: for gradients, store one state in this many cycles and recompute the
             rest in the backward pass, with the same noise.
     """
@@ -104,6 +108,7 @@ def assimilate(
         lag=1 if is_whole else _read_lag(lag, state),
         compiler=Compiler(switch(compile, "compile")),
         checkpoint_every=checkpoint_every,
+        kernels=read_choice(kernels),
     )
     if checkpoint_every is not None:
         whole_number(checkpoint_every, "checkpoint_every", least=1)

@@ -97,7 +97,7 @@ class Recorder(Digest):
         if self._needs_members:
             record["ensemble"] = record["ensemble"].mT  # it was joined as it lies in memory
         if "quantiles" in self.keep:
-            record["quantiles"] = self._marginals(record).quantiles()
+            record["quantiles"] = self.marginals(record).quantiles()
         if self._truth is not None:
             record |= self._scores(record, self._truth[:, cycles.start : cycles.stop])
         return {name: v for name, v in record.items() if name in self.keep or name not in KEEPABLE}
@@ -112,14 +112,15 @@ class Recorder(Digest):
                 record[f"smoothed_{name}"] = unlagged(record[f"lagged_{name}"], tail, lengths)
         return record
 
-    def _marginals(self, record: Record) -> EmpiricalMarginals | GaussianMarginals:
+    def marginals(self, record: Record) -> EmpiricalMarginals | GaussianMarginals:
+        """Each variable's distribution in each cycle of `record`."""
         if self._filter.is_exact:
             return GaussianMarginals(record["mean"], record["std"])
         weights = record["log_weights"].exp() if self._filter.leaves_weights else None
         return EmpiricalMarginals(record["ensemble"], weights)
 
     def _scores(self, record: Record, truth: Tensor) -> Record:
-        crps, below = self._marginals(record).score(truth.detach())
+        crps, below = self.marginals(record).score(truth.detach())
         batch, _, members = record["log_weights"].shape
         ranks = (below.flatten(1) * (members + 1)).nan_to_num_().long().clamp_(0, members)
         counted = crps.flatten(1).isfinite().long()  # a run that has failed has no rank

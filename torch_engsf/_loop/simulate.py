@@ -9,11 +9,16 @@ from torch import Tensor
 from torch_engsf._compile import EAGER, Compiler
 from torch_engsf._errors import BlowUpWarning, InputError
 from torch_engsf._filters.state import State, run_seeds
+from torch_engsf._kernels.choice import serves_truth
+from torch_engsf._kernels.steps import Steps
+from torch_engsf._kernels.truth import true_path
 from torch_engsf._loop import inputs
 from torch_engsf._loop.memory import require_memory
 from torch_engsf._loop.probes import warn_of_unstable_steps
 from torch_engsf._loop.scan import Digest, Record, scan
 from torch_engsf._maths.random import Lookahead, Stream, normal, split, stream_key, stream_keys
+from torch_engsf._models.covariance import is_dense
+from torch_engsf._models.observation import Observation
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval, time_tensor
 from torch_engsf._models.values import TensorLike, as_finite_tensor
@@ -88,8 +93,9 @@ def simulate_from(
     times: Tensor,
     compiler: Compiler = EAGER,
     track: bool = False,
+    kernels: bool = True,
 ) -> tuple[State, Record]:
-    """Carry the truth on through `times` `(T,)`.
+    """Carry the truth on through `times` `(T,)`, on the `kernels` if they can serve.
 
     Returns:
         Its last state, and a record of `truth`, `y` and, with `track`, the `path` at every step.
@@ -103,18 +109,41 @@ def simulate_from(
         f"Simulating {len(like):,} runs at {len(times):,} times",
         "Simulate fewer runs or times at once.",
     )
-    moments, on_device = times.tolist(), inputs.on_device_of(state, times).unbind()
+    if kernels and not compiler.enabled and serves_truth(model, like):
+        last, record = _on_kernels(model, state, times, track)
+    else:
+        last, record = _on_torch(model, state, times, compiler, track)
+    keys = split(stream_key(state.seeds, Stream.OBSERVATION_NOISE), len(times), state.cycle)
+    y = _observe(model.observation, record["truth"], inputs.on_device_of(state, times), keys, size)
+    return last, record | {"y": y}
+
+
+def _on_kernels(
+    model: StateSpaceModel, state: State, times: Tensor, track: bool
+) -> tuple[State, Record]:
+    steps = Steps.plan(model.dynamics, state.time, times.tolist(), state.steps)
+    key = stream_key(state.seeds, Stream.TRUTH_NOISE)
+    truth, path = true_path(model, state.ensemble, steps, key, track)
+    last = replace(
+        state, time=steps.ends[-1], cycle=state.cycle + len(times), steps=steps.firsts[-1]
+    )
+    record = {"truth": truth} if path is None else {"truth": truth, "path": path}
+    return replace(last, ensemble=truth[:, -1:].clone()), record
+
+
+def _on_torch(
+    model: StateSpaceModel, state: State, times: Tensor, compiler: Compiler, track: bool
+) -> tuple[State, Record]:
+    like, moments = state.ensemble, times.tolist()
     most_steps = int((moments[-1] - state.time) / model.dynamics.dt) + len(moments)
     noise_keys = stream_keys(state.seeds, Stream.TRUTH_NOISE)
     # Noise is drawn eagerly: compiled, it would round differently, and chaos would then give
     # compiled and eager runs different truths.
-    draws = max(1, model.dynamics.draws(like, on_device[0]))
+    draws = max(1, model.dynamics.draws(like, time_tensor(moments[0], like.device)))
     white = Lookahead(
         lambda count, first: normal(noise_keys.take(count, first), 1, draws, like.dtype),
         ahead=min(most_steps, _DRAWN_AT_ONCE // (len(like) * draws)),
     )
-    keys = split(stream_key(state.seeds, Stream.OBSERVATION_NOISE), len(times), state.cycle)
-    errors = normal(keys, 1, size, like.dtype).unbind()
     weights = like.new_ones(len(like), 1) if track else None
 
     def cycle(state: State, index: int) -> tuple[State, Record]:
@@ -124,11 +153,28 @@ def simulate_from(
         if interval.has_noise:
             noise = interval.colour_noise(white.take(len(interval), state.steps))
         truth, path = interval.advance(state.ensemble, weights, noise)
-        error = model.observation.noise.colour(errors[index], on_device[index])
-        record = {"truth": truth, "y": model.observation(truth, on_device[index]) + error}
+        record = {"truth": truth}
         if path is not None:
             record["path"] = path if len(interval) else truth
         steps = state.steps + len(interval)
         return replace(state, ensemble=truth, time=time, cycle=state.cycle + 1, steps=steps), record
 
     return scan(cycle, state, len(times), Digest())
+
+
+def _observe(
+    observation: Observation, truth: Tensor, times: Tensor, keys: Tensor, size: int
+) -> Tensor:
+    """`y` `(batch, T, size)` of `truth` `(batch, T, m)`, with the noise of `keys` `(T, batch)`."""
+    white = normal(keys, 1, size, truth.dtype).squeeze(2).transpose(0, 1)
+
+    def observed(cycles: slice) -> Tensor:
+        time = times[cycles.start]
+        y: Tensor = observation(truth[:, cycles], time)
+        return y + observation.noise.colour(white[:, cycles], time)
+
+    operators = observation.function, observation.matrix, observation.moving_indices
+    is_fixed = all(part is None for part in (*operators, observation.noise.function))
+    if type(observation) is Observation and is_fixed and not is_dense(observation.noise.tensor):
+        return observed(slice(0, None)).contiguous()  # all times at once, as if they were members
+    return torch.cat([observed(slice(k, k + 1)) for k in range(len(times))], dim=1)

@@ -156,7 +156,8 @@ class _Stretch:
         return {
             "dynamics": step,
             "noise": dynamics.describe_noise(model.dynamics, like, self._draws, keys),
-            "observation": operator | observation.describe_errors(model.observation, times, like, size),
+            "observation": operator
+            | observation.describe_errors(model.observation, times, like, size),
             **dynamics.describe_bounds(model, like),
         }
 

@@ -9,8 +9,10 @@ from torch import Tensor
 from torch_engsf._compile import Compiler
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.state import State
+from torch_engsf._kernels.choice import Choice, NeedsGradient, refusal, use_kernels
 from torch_engsf._loop.cycle import Cycle
 from torch_engsf._loop.history import Recorder
+from torch_engsf._loop.on_kernels.stretch import run_on_kernels
 from torch_engsf._loop.scan import Record, scan
 from torch_engsf._maths.ensemble import members_adjacent
 from torch_engsf._models.state_space import StateSpaceModel
@@ -44,12 +46,26 @@ class Options(NamedTuple):
     lag: int
     compiler: Compiler
     checkpoint_every: int | None
+    kernels: Choice
 
 
 def run_cycles(
     model: StateSpaceModel, filter: Filter, state: State, segment: Segment, options: Options
 ) -> tuple[State, Record]:
     """The last state, and the joined record that `Recorder.history` takes."""
+    tensors = state.ensemble, state.past, state.log_weights, state.inflation, state.held
+    if use_kernels(options.kernels, options.compiler.enabled, model, filter, *tensors, *segment):
+        try:
+            return run_on_kernels(model, filter, state, segment[:3], options.keep, options.compiler)
+        except NeedsGradient:
+            if options.kernels is True:
+                raise refusal("the model uses a tensor that wants a gradient") from None
+    return _run_on_torch(model, filter, state, segment, options)
+
+
+def _run_on_torch(
+    model: StateSpaceModel, filter: Filter, state: State, segment: Segment, options: Options
+) -> tuple[State, Record]:
     recorder = Recorder(filter, state, options.keep, segment.truth, options.lag)
     cycle = Cycle(model, filter, state, options.compiler, recorder.keep)
     # Unlike the input's, these slices' strides do not depend on T: no recompiling.
