@@ -32,5 +32,5 @@ def per_run(value: Value | None, like: Tensor) -> NDArray[Any] | None:
 
 
 def rows_per_run(value: Tensor, size: int) -> Tensor:
-    """`(batch or 1, 1, size)` for a number or a diagonal; `(batch or 1, rows, size)` for a matrix."""
+    """`(batch or 1, rows, size)`, with one row for a number or a diagonal."""
     return value.reshape((1,) * (3 - value.ndim) + value.shape).expand(-1, -1, size)
