@@ -35,14 +35,14 @@ endforeach()
 list(SORT DIGESTS)
 string(SHA256 DIGEST "${DIGESTS}")
 set_source_files_properties(module.cpp PROPERTIES COMPILE_DEFINITIONS "ENGSF_SOURCES=\"${DIGEST}\"")
-set_source_files_properties(loop/simulate.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
+set_source_files_properties(loop/simulate.cpp PROPERTIES COMPILE_OPTIONS "-O3;-ffp-contract=off")
 
 foreach(variant IN LISTS ENGSF_VARIANTS)
   set(settings ${variant}_settings)
   add_library(${settings} INTERFACE)
   target_include_directories(${settings} INTERFACE "${CMAKE_CURRENT_SOURCE_DIR}")
   target_compile_options(${settings} INTERFACE
-    ${FLAGS_${variant}} -ftree-vectorize -ffp-contract=fast -fno-math-errno -Wall -Wextra
+    ${FLAGS_${variant}} -ffp-contract=fast -fno-math-errno -Wall -Wextra
     -Wno-psabi $<$<BOOL:${ENGSF_STRICT}>:-Werror>)
   if(ENGSF_SANITISE)
     set(sanitisers -fsanitize=address,undefined -fno-sanitize-recover=all)

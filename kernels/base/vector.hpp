@@ -119,6 +119,7 @@ ENGSF_INLINE E square_root(E x) {
     return std::sqrt(x);
   } else {
     E result{};
+    ENGSF_UNROLL
     for (int lane = 0; lane < LANES<Scalar<E>>; ++lane) result[lane] = std::sqrt(x[lane]);
     return result;
   }

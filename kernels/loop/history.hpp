@@ -64,7 +64,7 @@ class Recorder {
     *failed_members_.at(run, cycle) = 0;
     if (bandwidth_) *bandwidth_.at(run, cycle) = outcome.bandwidth.value();
     if (ensemble_) write_matrix(ensemble_.at(run, cycle), ensemble);
-    if (past_) write_matrix(past_.at(run, cycle), outcome.members.rows_from(dim, lagged));
+    if (past_) write_matrix(past_.at(run, cycle), outcome.members.rows_from(dim, dim));
     if (log_weights_) write_matrix<T>(log_weights_.at(run, cycle), outcome.log_weights);
     if (path_)
       std::copy_n(&outcome.estimate.mean[0], dim, path_.at(run, *path_starts_.at(cycle + 1) - 1));
