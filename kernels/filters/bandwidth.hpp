@@ -13,7 +13,7 @@ T adaptive_bandwidth(const Prior<T>& prior, T narrowest) {
   const double skewness_variance = 6 * (n - 2) / ((n + 1) * (n + 3));
   const double kurtosis_variance = 4 * skewness_variance * n * (n - 3) / ((n + 1) * (n + 5));
   const T weight = T(1 / n), gaussian_kurtosis = T(3 * (n - 1) / (n + 1)),
-          least = std::sqrt(std::numeric_limits<T>::min());
+          least = std::numeric_limits<T>::min();
   double pooled = 0, count = 0;
   for (const Matrix<T>& x : {prior.anomalies.rows_from(0, prior.dim), prior.predicted.view()}) {
     const Vector<T> variance =

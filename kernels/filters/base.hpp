@@ -69,7 +69,7 @@ struct Prior {
         innovation(std::sqrt(share) * weighted_mean(whitened, weights)),
         anomalies(offsets_from(mean, members)),
         predicted(std::move(whitened)) {
-    if (!is_finite(mean) || !is_finite(innovation)) throw NeedsTorch{};
+    require_sound(members);
     const T scale = std::sqrt(share);
     assign(predicted,
            [&, scale](Index r, Index c) { return innovation[r] - scale * predicted.chunk(r, c); });

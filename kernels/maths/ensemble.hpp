@@ -1,6 +1,7 @@
 // Statistics and rearrangements of ensembles. Mirrors _maths/ensemble.py.
 #pragma once
 
+#include "base/runs.hpp"
 #include "maths/products.hpp"
 #include "maths/random.hpp"
 
@@ -33,6 +34,19 @@ Vector<T> weighted_mean(const Matrix<T>& x, const Vector<T>& weights) {
 template <class T>
 bool is_finite(const Vector<T>& x) {
   return sum_along<T>(x.size(), [&](Index c) { return T(0) * x.part(c); }) == 0;
+}
+
+// Leave members that are not finite, or have run away, to torch, which redraws them.
+template <class T>
+void require_sound(const Matrix<T>& x) {
+  if (!(sum_along<T>(x.columns, [&](Index c) {
+          Vec<T> even{}, odd{};
+          for (Index r = 0; r + 1 < x.rows; r += 2)
+            even += square(x.chunk(r, c)), odd += square(x.chunk(r + 1, c));
+          return even + odd + square(x.chunk(x.rows - 1, c));
+        }) < T(1e35))) {
+    throw NeedsTorch{};
+  }
 }
 
 template <class T>

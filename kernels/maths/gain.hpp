@@ -14,8 +14,8 @@ class Gain {
   using T = Scalar<E>;
 
  public:
-  // Past this trace, `S` has lost too many digits to its squares, and torch's way is needed.
-  static constexpr T WELL_CONDITIONED = sizeof(T) == 4 ? 1e4 : 1e8;
+  // `strain_limit`: past this trace `S` has lost too many digits, and torch's way is needed.
+  static constexpr T STRAIN_LIMIT = sizeof(T) == 4 ? 8689 : 2.0133e8;
 
   Gain(const Matrix<E>& a, const Matrix<E>& z, T weight)
       : a_(a), z_(z), weight_(weight), in_observation_space_(z.rows <= z.columns) {
@@ -23,7 +23,7 @@ class Gain {
                                               : transposed_product(z, z, Known::symmetric));
     E trace{};
     for (Index i = 0; i < system_.rows; ++i) trace += system_(i, i);
-    if (largest_lane(trace <= WELL_CONDITIONED ? E{} : splat<E>(T(1)))) throw NeedsTorch{};
+    if (largest_lane(trace <= STRAIN_LIMIT ? E{} : splat<E>(T(1)))) throw NeedsTorch{};
     add_to_diagonal(system_, 1);
     factor_ = cholesky(system_);
     whitener_ = inverse_transpose(factor_);

@@ -54,6 +54,7 @@ class Observation {
   }
 
   Misfit<T> misfit(const Matrix<T>& predicted, const T* y, Index cycle, Index run) const {
+    require_sound(predicted);
     Misfit<T> misfit{residuals(predicted, y)};
     Matrix<T>& gaps = misfit.whitened;
     const Vector<T> scale(gaps.rows);

@@ -18,6 +18,7 @@ from torch_engsf._loop.probes import warn_of_unstable_steps
 from torch_engsf._loop.scan import Digest, Record, scan
 from torch_engsf._maths.random import Lookahead, Stream, normal, split, stream_key, stream_keys
 from torch_engsf._models.covariance import is_dense
+from torch_engsf._models.likelihood import Likelihood
 from torch_engsf._models.observation import Observation
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval, time_tensor
@@ -166,6 +167,9 @@ def _observe(
     observation: Observation, truth: Tensor, times: Tensor, keys: Tensor, size: int
 ) -> Tensor:
     """`y` `(batch, T, size)` of `truth` `(batch, T, m)`, with the noise of `keys` `(T, batch)`."""
+    if isinstance(observation, Likelihood):
+        draws = zip(truth.split(1, dim=1), times, keys, strict=True)
+        return torch.cat([observation.draw(x, time, key) for x, time, key in draws], dim=1)
     white = normal(keys, 1, size, truth.dtype).squeeze(2).transpose(0, 1)
 
     def observed(cycles: slice) -> Tensor:

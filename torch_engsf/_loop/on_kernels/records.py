@@ -62,6 +62,9 @@ class Series:
         full = {name: (batch, len(steps.counts), *shape) for name, shape in shapes.items()}
         full |= {"path": (batch, self._path_starts[-1], dim)} if "path" in wanted else {}
         self._series = {name: state.ensemble.new_full(s, torch.nan) for name, s in full.items()}
+        self._series["strain"] = state.ensemble.new_zeros(batch, len(steps.counts))
+        if "log_weights" in wanted:  # which a failed run keeps
+            self._series["log_weights"][:] = state.log_weights.unsqueeze(1)
         if truth is not None:
             self._series["rank_histogram"] = torch.zeros(batch, 1, members + 1, dtype=torch.long)
 
@@ -79,6 +82,8 @@ class Series:
             values = (record[name].mT if name in _BY_MEMBER else record[name])[runs]
             if name == "rank_histogram":
                 series[runs] += values
+            elif name == "log_weights":
+                series[runs, cycle:] = values
             elif name == "path":
                 end = self._path_starts[cycle + 1]
                 series[runs, end - values.shape[1] : end] = values

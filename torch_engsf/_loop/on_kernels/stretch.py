@@ -89,7 +89,8 @@ class _Stretch:
                 self._take_through_torch()
         for name in ("ensemble", "past"):  # as torch leaves a run that had failed before
             self._carried[name][self._first.failed_at >= 0] = torch.nan
-        return self._state_before(count), self._series.record()
+        last = replace(self._state_before(count), held=None, held_times=())
+        return last, self._series.record()
 
     def _state_before(self, cycle: int) -> State:
         """Right for the runs that have reached `cycle`."""
@@ -103,10 +104,11 @@ class _Stretch:
         is_waiting = self._needs_torch.bool()
         cycle = int(self._reached[is_waiting].min())
         runs = is_waiting & (self._reached == cycle)
-        after, report = self._torch_cycle(
+        take = self._torch_cycle.careful()
+        after, report = take(
             self._state_before(cycle), self._steps.ends[cycle + 1], self._y[:, cycle]
         )
-        self._series.enter(runs, cycle, after, report)
+        self._series.enter(runs, cycle, after, report | {"strain": take.strain.unsqueeze(1)})
         for name, values in self._carried.items():
             values[runs] = getattr(after, name)[runs]
         self._needs_torch[runs] = 0
