@@ -1,4 +1,4 @@
-"""Time us beside cuthbert and DAPPER on the same observations. `make bench` runs this."""
+"""Time us beside cuthbert, DAPPER and NEDAS on the same observations. `make bench` runs this."""
 
 import argparse
 import json
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_engsf._experiment import build, compose, run
+from torch_engsf._commands import build, compose, run
 
 HERE = Path(__file__).parent
 
@@ -26,25 +26,38 @@ def ours(filter):
     return Contender(f"`{filter}`", "with_torch_engsf.py", {"filter": filter})
 
 
+def command(batch):
+    overrides = f"model=lorenz95 filter=engsf batch={batch}"
+    return Contender(f"the command, batch {batch}", "with_command.py", {"command": overrides})
+
+
 def dapper(method, **settings):
     options = {"method": method, "settings": settings}
     return Contender(f"DAPPER {method}", "with_dapper.py", options)
 
 
 CUTHBERT = Contender("cuthbert EnKF", "with_cuthbert.py", {})
+NEDAS = Contender("NEDAS LETKF", "with_nedas.py", {"radius": 6.0, "block": 2, "inflation": 1.1})
 HARD = "experiment=lorenz96_hard members=40 batch=16 cycles=150"
+GLOBAL = [ours("enkf"), ours("engsf")]
 
-# Each problem's overrides, the peer, and our filters. DAPPER has its own published settings.
+# Each problem's overrides and contenders, the yardstick first. DAPPER has its published settings,
+# and NEDAS the domains of our `letkf`.
 RACES = {
-    "lorenz95": ("model=lorenz95 members=100 batch=64 cycles=100", CUTHBERT, ["enkf", "engsf"]),
-    "lorenz63": ("model=lorenz63 members=200 batch=256 cycles=40", CUTHBERT, ["enkf", "engsf"]),
+    "lorenz95": (
+        "model=lorenz95 members=100 batch=64 cycles=100",
+        [CUTHBERT, *GLOBAL, command(64), command(8)],
+    ),
+    "lorenz63": ("model=lorenz63 members=200 batch=256 cycles=40", [CUTHBERT, *GLOBAL]),
     "single": (
         "model=lorenz95 members=100 batch=1 cycles=500",
-        dapper("EnKF", upd_a="PertObs"),
-        ["enkf", "engsf"],
+        [dapper("EnKF", upd_a="PertObs"), *GLOBAL, command(1)],
     ),
-    "local": (HARD, dapper("LETKF", loc_rad=4, infl=1.1, rot=True), ["letkf", "local_engsf"]),
-    "iterated": (HARD, dapper("iEnKS", upd_a="Sqrt", infl=1.1, Lag=2), ["iterated_engsf"]),
+    "local": (
+        HARD,
+        [dapper("LETKF", loc_rad=4, infl=1.1, rot=True), NEDAS, ours("letkf"), ours("local_engsf")],
+    ),
+    "iterated": (HARD, [dapper("iEnKS", upd_a="Sqrt", infl=1.1, Lag=2), ours("iterated_engsf")]),
 }
 
 
@@ -74,8 +87,10 @@ def write_problem(overrides, folder):
 
 
 def measure(contender, folder, arguments):
-    python = sys.executable if "filter" in contender.options else arguments.peers
-    options = json.dumps(contender.options | {"device": arguments.device})
+    python = sys.executable if contender.options.keys() & {"filter", "command"} else arguments.peers
+    options = json.dumps(
+        contender.options | {"device": arguments.device, "compile": arguments.compile}
+    )
     # A cache of its own, so that the first round compiles cold and the others start warm.
     cache = folder / f"cache_{contender.options.get('filter')}"
     own_cache = {} if arguments.warm else {"TORCHINDUCTOR_CACHE_DIR": str(cache)}
@@ -91,8 +106,7 @@ def measure(contender, folder, arguments):
 
 def race(name, arguments):
     """Print a row for each contender. They take turns, so that a busy spell slows them alike."""
-    overrides, peer, filters = RACES[name]
-    contenders = [peer, *map(ours, filters)]
+    overrides, contenders = RACES[name]
     with tempfile.TemporaryDirectory() as folder:
         write_problem(overrides.split(), Path(folder))
         rounds = [
@@ -114,10 +128,11 @@ def race(name, arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", required=True, help="the Python that has cuthbert and DAPPER")
+    parser.add_argument("--peers", required=True, help="the Python that has the peers")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--races", nargs="+", choices=RACES, default=list(RACES))
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--compile", action="store_true", help="time torch.compile, as on a GPU")
     parser.add_argument("--warm", action="store_true", help="use torch's usual compile cache")
     arguments = parser.parse_args()
     print("| race | filter | run-cycles/s | × the peer | RMSE | compile, s: cold, warm | peak MB |")

@@ -1,4 +1,4 @@
-"""Our filters, compiled, in float32."""
+"""`assimilate` in float32: on the kernels, or on a GPU compiled."""
 
 import warnings
 
@@ -6,25 +6,22 @@ import torch
 from protocol import read_task, report, timed
 
 import torch_engsf as te
-from torch_engsf._experiment import build, compose
+from torch_engsf._commands import build, compose
 
 warnings.simplefilter("ignore", te.FilterWarning)
 task = read_task()
 experiment = build(compose([*task.overrides, f"filter={task.filter}", f"device={task.device}"]))
 y, times = torch.as_tensor(task.y, device=task.device), experiment.times()
+path = {"kernels": True} if task.device == "cpu" and not task.compile else {"compile": True}
 
 
 def run(cycles=None):
+    model, filter = experiment.model, experiment.filter
     result = te.assimilate(
-        experiment.model,
-        experiment.filter,
-        y[:, :cycles],
-        times[:cycles],
-        members=task.members,
-        compile=True,
+        model, filter, y[:, :cycles], times[:cycles], members=task.members, **path
     )
     return result.mean.cpu().numpy()
 
 
 _, seconds = timed(lambda: run(cycles=2))
-report(task, run, seconds)
+report(task, run, seconds, repeats=5)
