@@ -196,3 +196,19 @@ def test_carrying_on_leaves_the_ended_runs_standing(device):
             goes_on()
     with pytest.raises(te.InputError, match="ended before"):
         te.forecast(model, te.Kalman(), head.state, 2.0)
+
+
+@ignore_collapse
+@pytest.mark.parametrize(
+    "filter", [te.IteratedEnGSF(window=2), te.EnGSF()], ids=["window", "engsf"]
+)
+def test_padding_may_lie_outside_a_likelihoods_support(filter, device):
+    counted = te.Likelihood(lambda x, t: torch.distributions.Poisson(x.exp()))
+    model = model_of(te.Linear(0.9, 0.05), counted, [1.0], 0.3, device)
+    y, options = np.array([[2, 4, 1, 3], [3, 2, -1, -1]])[..., None], {"members": 30, "lag": "all"}
+    together = te.assimilate(model, filter, y, [1, 2, 3, 4], lengths=[4, 2], **options)
+    for run, length in enumerate([4, 2]):
+        times = range(1, length + 1)
+        alone = te.assimilate(model, filter, y[run, :length], times, seed=run, **options)
+        for ours, expected in zip(smoothed(together), smoothed(alone), strict=True):
+            assert_close(ours[run, :length], expected[0])

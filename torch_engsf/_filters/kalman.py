@@ -55,6 +55,7 @@ class Kalman(Filter):
         self, state: State, interval: Interval, evidence: Evidence | None, track: bool
     ) -> Forecast:
         dynamics, dim = interval.model.dynamics, state.ensemble.shape[-1]
+        assert isinstance(dynamics, Linear | LinearODE)
         points = torch.cat([state.ensemble, state.past], dim=-1).to(interval.length.dtype)
         lagged = (0, state.past.shape[-1]) * 2
         means = [points[:, :0, :dim]]

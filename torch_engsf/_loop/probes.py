@@ -50,13 +50,8 @@ def warn_of_unstable_steps(model: StateSpaceModel, first: State, last: State, st
 def refuse_own_noise(model: StateSpaceModel, filter: Filter, state: State, step: float) -> None:
     """Refuse dynamics that draw their own noise, if `filter` must repeat a forecast."""
     dynamics, x = model.dynamics, state.ensemble
-    repeats = filter.forecasts > 1 or getattr(filter, "window", 1) > 1
-    if (
-        not repeats
-        or not isinstance(dynamics, Map | RandomMap | ODE | SDE)
-        or x.is_meta
-        or not step
-    ):
+    is_users = isinstance(dynamics, Map | RandomMap | ODE | SDE)
+    if filter.forecasts == 1 or not is_users or x.is_meta or step == 0:
         return
     time, length = time_tensor(state.time, x.device), time_tensor(step, x.device)
     once, again = dynamics(x, time, length), dynamics(x, time, length)
@@ -99,7 +94,9 @@ def _fastest_rates(model: StateSpaceModel, flow: Flow, state: State, step: float
         size = torch.minimum(x - model.clip(x - size), model.clip(x + size) - x)
         slope = flow.tendency(x, time)
     gain = torch.where(size > 0, step / size, 0.0)
-    direction = normal(stream_key(state.seeds, Stream.SAMPLE), *x.shape[1:], x.dtype).tanh()
+    direction = normal(
+        stream_key(state.seeds, Stream.SAMPLE), x.shape[1], x.shape[2], x.dtype
+    ).tanh()
 
     def growth(settling: int, measured: int) -> Tensor:
         nonlocal direction

@@ -49,7 +49,8 @@ def regress(predictors: Tensor, targets: Tensor, cases: Tensor) -> Tensor:
         slopes: Tensor = torch.linalg.solve_triangular(upper, basis.mT @ targets, upper=True)
         return cases @ slopes
     slopes = torch.linalg.solve_triangular(upper.mT, targets, upper=False)
-    return cases @ basis @ slopes
+    result: Tensor = cases @ basis @ slopes
+    return result
 
 
 class _Compressed(torch.autograd.Function):

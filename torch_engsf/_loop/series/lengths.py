@@ -24,7 +24,7 @@ _UNKNOWN = ("rmse", "forecast_rmse", "crps", "innovation", "innovation_std")
 
 def read_lengths(lengths: TensorLike, count: int) -> Tensor:
     """Whole numbers from 0 to `count`, `(batch or 1,)` on the CPU."""
-    values = torch.atleast_1d(as_finite_tensor(lengths, "lengths").detach().cpu())
+    values: Tensor = torch.atleast_1d(as_finite_tensor(lengths, "lengths").detach().cpu())
     is_count = (values == values.round()) & (values >= 0) & (values <= count)
     if values.ndim != 1 or len(values) == 0 or not is_count.all():
         raise InputError(

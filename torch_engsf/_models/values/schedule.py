@@ -87,7 +87,7 @@ class Schedule(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # `.float()` is meant for the values. It would move a change a year on by seconds.
         times = self.times
-        super()._apply(fn, recurse)
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         if self.times.device.type != "mps" and not times.is_meta:
             self.times = times.to(self.times.device)
         return self
