@@ -5,17 +5,33 @@ ARGS ?=
 
 BIN := .venv/bin
 READY := .venv/ready
+BUILT := .venv/built
 PEERS := .venv-peers
+CXX_SOURCES := $(wildcard kernels/*.cpp kernels/*/*.cpp kernels/*/*.hpp)
+SANITISED := build/sanitised
 
-.PHONY: run test lint docs paper scores bench
+.PHONY: run test sanitise lint docs paper scores bench
 
-run: $(READY)
+run: $(BUILT)
 	$(BIN)/python -m torch_engsf.run $(ARGS)
 
-test: $(READY)
+test: $(BUILT)
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --device=$(DEVICE) $(ARGS)
 
+# The parity suite again, on the widest kernels that run here, built with warnings as errors and
+# the address and undefined-behaviour sanitisers. It needs g++.
+sanitise: $(READY)
+	$(BIN)/cmake -S kernels -B $(SANITISED) -G Ninja -DCMAKE_MAKE_PROGRAM=$(abspath $(BIN))/ninja \
+		-DPython_EXECUTABLE=$(abspath $(BIN))/python -DCMAKE_BUILD_TYPE=Release \
+		-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir) -DENGSF_STRICT=ON -DENGSF_SANITISE=ON \
+		-DENGSF_VARIANTS=$$($(BIN)/python -c "from torch_engsf._kernels.library import *; print(variants()[0])")
+	$(BIN)/cmake --build $(SANITISED)
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m pytest --numprocesses 2 --capture=sys \
+		--kernels=$(SANITISED) tests/kernels $(ARGS)
+
 lint: $(READY)
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -23,18 +39,31 @@ lint: $(READY)
 docs: $(READY)
 	$(BIN)/mkdocs build --strict
 
-paper: $(READY)
+paper: $(BUILT)
 	$(BIN)/python -m torch_engsf.paper device=$(DEVICE) $(ARGS)
 
-scores: $(READY)
+scores: $(BUILT)
 	$(BIN)/python benchmarks/scores.py $(ARGS)
 
-bench: $(READY) $(PEERS)/ready-$(DEVICE)
+bench: $(BUILT) $(PEERS)/ready-$(DEVICE)
 	$(BIN)/python benchmarks/speed/main.py --peers $(PEERS)/bin/python --device $(DEVICE) $(ARGS)
+ifeq ($(ARGS),)
+	$(BIN)/python benchmarks/speed/overheads.py
+	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/inversion/main.py --peers $(PEERS)/bin/python
+endif
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]" \
+		--config-settings wheel.cmake=false
+	touch $@
+
+# The build folder is kept, so that a change to the C++ recompiles only what it touches.
+$(BUILT): $(READY) $(CXX_SOURCES) kernels/CMakeLists.txt
+	@echo "Compiling the kernels, which takes a minute or two."
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable . \
+		--config-settings build-dir=build/kernels
 	touch $@
 
 $(PEERS)/ready-$(DEVICE): benchmarks/speed/peers.txt

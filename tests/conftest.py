@@ -6,6 +6,7 @@ import torch
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the torch device that the suite runs on")
+    parser.addoption("--kernels", help="a build folder whose kernels replace the installed ones")
 
 
 def pytest_configure(config):

@@ -78,7 +78,7 @@ BEYOND = {
 
 
 @pytest.mark.parametrize("reason", BEYOND)
-def test_what_they_lack_goes_to_torch_or_is_refused_with_the_reason(reason):
+def test_what_they_lack_goes_to_torch_or_is_refused_with_the_reason(reason, variant):
     times, _, y = twin(ring())
     auto, reference = (
         te.assimilate(*BEYOND[reason](), y, times, kernels=k) for k in ("auto", False)
@@ -89,7 +89,7 @@ def test_what_they_lack_goes_to_torch_or_is_refused_with_the_reason(reason):
         te.assimilate(*BEYOND[reason](), y, times, kernels=True)
 
 
-def test_a_subclass_of_a_built_in_model_keeps_its_own_equations():
+def test_a_subclass_of_a_built_in_model_keeps_its_own_equations(variant):
     class Damped(te.Lorenz95):
         def tendency(self, x, time):
             return super().tendency(x, time) - x
@@ -109,6 +109,8 @@ def test_without_them_the_default_is_torch_and_insisting_names_the_remedy(monkey
 
 
 def test_a_build_from_other_sources_is_not_used(monkeypatch):
+    if isinstance(library.load(), str):
+        pytest.skip("no kernels are installed")
     monkeypatch.setattr(library, "_digest_of_sources", lambda: "edited since")
     assert "other sources" in library.load.__wrapped__()
 
@@ -119,7 +121,7 @@ def test_another_choice_is_refused(choice):
         te.assimilate(ring(), te.EnKF(), torch.zeros(1, 10), [0.05], kernels=choice)
 
 
-def test_the_state_and_the_data_are_left_as_they_were():
+def test_the_state_and_the_data_are_left_as_they_were(variant):
     times, _, y = twin(ring())
     state = te.initial_state(ring(), te.SIR(), batch=3)
     before = [x.clone() for x in (state.ensemble, state.log_weights, y)]
@@ -127,7 +129,7 @@ def test_the_state_and_the_data_are_left_as_they_were():
     torch.testing.assert_close([state.ensemble, state.log_weights, y], before, equal_nan=True)
 
 
-def test_an_error_in_a_users_function_reaches_the_user():
+def test_an_error_in_a_users_function_reaches_the_user(variant):
     def broken(x, t):
         return x if t < 2 else {}["level"]
 
@@ -135,7 +137,7 @@ def test_an_error_in_a_users_function_reaches_the_user():
         te.assimilate(ring(dynamics=te.Map(broken)), te.EnKF(), torch.zeros(3, 10), [1, 2, 3])
 
 
-def test_ctrl_c_ends_a_cycle_that_would_take_hours(monkeypatch):
+def test_ctrl_c_ends_a_cycle_that_would_take_hours(variant, monkeypatch):
     call = library.load().run_cycles
 
     def interrupted(*arguments):

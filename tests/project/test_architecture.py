@@ -95,7 +95,8 @@ def test_a_layer_imports_only_earlier_ones(layer):
 
 @pytest.mark.parametrize("layer", CORE)
 def test_the_core_knows_nothing_of_configs_files_or_plots(layer):
-    assert not [parts for parts in imported_by(layer) if set(parts) & set(OUTSIDE_THE_CORE)]
+    foreign = set(OUTSIDE_THE_CORE) - ({"pathlib"} if layer == "_kernels" else set())  # its build
+    assert not [parts for parts in imported_by(layer) if set(parts) & foreign]
 
 
 def test_only_the_listed_names_are_public():

@@ -2,9 +2,8 @@
 
 import functools
 import hashlib
-from collections.abc import Iterator
-from importlib import import_module, resources
-from importlib.resources.abc import Traversable
+from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -53,16 +52,9 @@ def shared(values: Tensor) -> NDArray[Any]:
 
 def _digest_of_sources() -> str | None:
     """As CMake computes it, if the package lies in a clone."""
-    sources = resources.files("torch_engsf") / ".." / "kernels"
-    if not (sources / "module.cpp").is_file():
+    sources = Path(__file__).parents[2] / "kernels"
+    if not (sources / "loop" / "segment.cpp").is_file():
         return None
-    digests = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in _cpp_files(sources))
+    files = sources.rglob("*.[ch]pp")
+    digests = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
     return hashlib.sha256(";".join(digests).encode()).hexdigest()
-
-
-def _cpp_files(folder: Traversable) -> Iterator[Traversable]:
-    for entry in folder.iterdir():
-        if entry.is_dir():
-            yield from _cpp_files(entry)
-        elif entry.name.endswith((".cpp", ".hpp")):
-            yield entry

@@ -1,0 +1,52 @@
+"""A wheel carries the configs, the data and the kernels, and builds without a compiler too."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+QUIET = ["log.figures=false", "log.tensorboard=false", "device=cpu"]
+
+
+def python(*arguments, cwd, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    environment = os.environ | environment
+    finished = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stdout + finished.stderr
+    return finished.stdout + finished.stderr
+
+
+def install(target, *settings, **environment):
+    pytest.importorskip("scikit_build_core")
+    options = ["--no-index", "--no-deps", "--no-build-isolation", *settings, "--target", target]
+    python("-m", "pip", "install", *options, ROOT, cwd=target.parent, **environment)
+
+
+def run_installed(target, folder, *overrides):
+    """The command's output and summary. With -S, the clone's own installation is out of sight."""
+    path = os.pathsep.join([str(target), *(p for p in sys.path if p.endswith("site-packages"))])
+    arguments = ["-S", "-m", "torch_engsf.run", *overrides, *QUIET, f"hydra.run.dir={folder}"]
+    output = python(*arguments, cwd=target.parent, PYTHONPATH=path)
+    return output, json.loads((folder / "summary.json").read_text())
+
+
+def test_without_a_compiler_it_installs_and_says_once_that_it_is_slow(tmp_path):
+    site = tmp_path / "site"
+    install(site, CXX=str(tmp_path / "no-compiler"))
+    assert not list(site.rglob("*.so"))
+    (site / "_torch_engsf_kernels.py").touch()  # hides those that this environment has
+    output, summary = run_installed(site, tmp_path / "nile", "experiment=nile", "members=20")
+    assert output.count("compiler") == 1 and summary["kernels"] is False
+
+
+def test_a_wheel_runs_the_main_job_on_its_own_kernels(tmp_path):
+    site = tmp_path / "site"
+    quick = ["cmake.define.ENGSF_VARIANTS=baseline", "cmake.build-type=Unoptimised"]
+    install(site, *(f"--config-settings={setting}" for setting in quick))
+    (site / "_torch_engsf_kernels" / "__init__.py").touch()  # hides those of this environment
+    output, summary = run_installed(site, tmp_path / "main", "cycles=25", "batch=1")
+    assert "compiler" not in output and summary["kernels"] is True
