@@ -17,6 +17,10 @@ class CollapseWarning(FilterWarning):
     """Some ensembles have no spread left, or their weights sit on one member."""
 
 
+class MissWarning(FilterWarning):
+    """In some cycle the weights sat on one member, and even that was far from the observation."""
+
+
 class FailedMembersWarning(FilterWarning):
     """Some members reached non-finite values, and were redrawn from the others."""
 

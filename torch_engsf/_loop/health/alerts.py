@@ -1,0 +1,106 @@
+"""Warnings about results that cannot be trusted. They read a finished call, never a cycle."""
+
+import inspect
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_engsf._errors import (
+    BlowUpWarning,
+    CollapseWarning,
+    FailedMembersWarning,
+    FilterWarning,
+    MissWarning,
+    PrecisionWarning,
+    UninformedWarning,
+)
+from torch_engsf._filters.base import Filter
+from torch_engsf._filters.state import State
+from torch_engsf._loop.health.diagnoses import (
+    lost_digits,
+    lost_information,
+    lost_spread,
+    missed_observation,
+    name_seeds,
+    name_some,
+)
+from torch_engsf._maths.survivors import MOST_FAILED
+from torch_engsf._models.observation import Observation
+
+
+def warn_of_failures(state: State, since: State, failed_members: Tensor) -> None:
+    """Warn of runs that blew up after `since`, and of the others' `failed_members` `(batch, T)`."""
+    warn_of_blow_ups(state, since)
+    if failed_members.is_meta or not (failed_members > 0).any():
+        return
+    counts = failed_members.nan_to_num() * (state.failed_at < 0).unsqueeze(-1)
+    if counts.any():
+        _warn(
+            f"{counts.sum():,.0f} members failed, at most {counts.max():.0f} of "
+            f"{state.ensemble.shape[-2]} at once ({name_seeds(state, counts.any(-1))}), and were "
+            "redrawn from the others; history['failed_members'] counts them. The estimate leaves "
+            "out the states in which the model or the observation fails. If those are possible, "
+            "try a smaller dt, or bounds.",
+            FailedMembersWarning,
+        )
+
+
+def warn_of_blow_ups(state: State, since: int | State) -> None:
+    """Warn of the runs that failed in cycle `since` or later, or after the state `since`."""
+    if isinstance(since, State):
+        failed = state.failed_at != since.failed_at
+    else:
+        failed = state.failed_at >= since
+    if not failed.is_meta and failed.any():
+        seeds, cycles = state.seeds[failed].tolist(), state.failed_at[failed].tolist()
+        cases = [f"seed {s} in cycle {c}" for s, c in zip(seeds, cycles, strict=True)]
+        _warn(
+            f"{len(cases)} of {len(failed)} runs blew up ({name_some(cases)}): over "
+            f"{MOST_FAILED:.0%} of their members failed, or none could give the observation. They "
+            "are NaN from there on, and marked in failed_at. Try a smaller dt, less inflation, "
+            "more members, bounds or float64.",
+            BlowUpWarning,
+        )
+
+
+def warn_of_errors(
+    observation: Observation,
+    filter: Filter,
+    state: State,
+    y: Tensor,
+    ess: Tensor,
+    strain: Tensor,
+    log_likelihood: Tensor | None = None,
+) -> None:
+    """Warn of the first reason, if any, why the runs that led to `state` may be wrong.
+
+    `y` is `(batch, T, n)`, and the cycles' `ess`, `strain` and `log_likelihood` `(batch, T)`.
+    """
+    if ess.is_meta:
+        return
+    with torch.no_grad():
+        if problem := lost_digits(observation, state, y, strain):
+            _warn(problem, PrecisionWarning)
+        elif problem := lost_information(observation, filter, state):
+            _warn(problem, UninformedWarning)
+        elif problem := lost_spread(filter, state, ess):
+            _warn(problem, CollapseWarning)
+        elif log_likelihood is not None and (
+            problem := missed_observation(filter, state, ess, log_likelihood)
+        ):
+            _warn(problem, MissWarning)
+
+
+def warn_of_collapse(filter: Filter, state: State, ess: Tensor) -> None:
+    """Warn once if ensembles have no spread left, or had an `ess` `(batch, T)` near 1."""
+    if not ess.is_meta and (problem := lost_spread(filter, state, ess)):
+        _warn(problem, CollapseWarning)
+
+
+def _warn(message: str, category: type[FilterWarning]) -> None:
+    """Warn from the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("torch_engsf._"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
