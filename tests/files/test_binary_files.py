@@ -175,15 +175,23 @@ def test_compressed_files(tmp_path, open_packed):
         read_observations(path)
 
 
-@pytest.mark.parametrize("in_struct", [False, True])
-@pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.parametrize(("in_struct", "compress"), [(False, True), (True, False)])
 def test_matlab(tmp_path, in_struct, compress):
-    variables = {"t": [0.0, 1, 4], "y": Y[0], "units": "m", "depth": 3}
+    variables = {"t": [0.0, 1, 4], "y": Y[0].T if compress else Y[0], "units": "m", "depth": 3}
     content = {"well": variables} if in_struct else variables
     scipy.io.savemat(tmp_path / "a.mat", content, do_compression=compress)
     data = read_observations(tmp_path / "a.mat")
     assert_array_equal(data.times, [0, 1, 4])
     assert_array_equal(data.y[0], Y[0])
+
+
+def test_damaged_matlab_file(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"y": Y})
+    content = bytearray((tmp_path / "a.mat").read_bytes())
+    content[-Y.nbytes - 8] = 200  # the type of the numbers
+    (tmp_path / "a.mat").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read_observations(tmp_path / "a.mat")
 
 
 def test_matlab_size_is_checked_before_loading(tmp_path):

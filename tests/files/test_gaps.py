@@ -19,6 +19,7 @@ def column(*cells):
     ("marker", "others"),
     [
         *((marker, (1.5, 0, 3)) for marker in (99, -99, 99.9, 999, 9999.9, -9.99, -0.99, 1e20)),
+        (99.9, (52, 55, 53)),
         (999, (10, 350, 180)),
         (99, (1013, 1009, 990)),
         (-32768, (10, 350, 180)),
@@ -47,6 +48,12 @@ def test_a_repeated_outlying_marker_is_refused(read, marker, others):
 )
 def test_nines_that_are_readings(read, cells):
     assert_array_equal(read(column(*cells)).y.ravel(), cells)
+
+
+@pytest.mark.parametrize("marker", [-99, 999, 9999.9])
+def test_a_single_marker_that_is_very_far(read, marker):
+    with pytest.raises(InputError, match="looks like a marker"):
+        read(column(1, marker, 3))
 
 
 def test_one_marker_does_not_hide_another(read):

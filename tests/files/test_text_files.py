@@ -59,6 +59,7 @@ SAME_AS_CLEAN = {
     "R without quotes": "year\tflow\n1\t1871\t1120.5\n2\t1872\tNA\n3\t1874\t-963.25\n",
     "index saved twice": ",Unnamed: 0,year,flow\n0,0,1871,1120.5\n1,1,1872,\n2,2,1874,-963.25\n",
     "full-width digits": CLEAN.replace("87", "８７").replace("20", "２０"),
+    "other marks": "! Nile\n; year flow\n1871 1120.5\n1872 NA\n1874 -963.25\n",
     "counter": "#,year,flow\n1,1871,1120.5\n2,1872,\n3,1874,-963.25\n",
     "blank before quotes": 'year, flow\n1871, "1,120.5"\n1872, ""\n1874, "-963.25"\n',
     "notes": 'year,flow,note\n1871,1120.5,"wet,\nvery"\n1872,,\n1874,-963.25,dry\n',
@@ -192,7 +193,7 @@ def test_a_commented_header_can_be_chosen(read):
     assert (read(text).names, read(text, header=1).names) == (("d",), ("b",))
 
 
-@pytest.mark.parametrize("twin", ["North 1", "north_1", "north  1"])
+@pytest.mark.parametrize("twin", ["North 1", "north_1", "north  1", "north1", "nörth 1"])
 def test_series_that_are_spelled_in_two_ways(read, twin):
     with pytest.raises(InputError, match="one series") as error:
         read(f"series,t,x\nnorth 1,1,5\n{twin},2,6\nnorth 1,3,7\n")

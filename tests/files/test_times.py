@@ -156,6 +156,7 @@ def test_quarters_are_a_quarter_of_a_year(read):
         ("year,week,x\n2020,1,5\n2020,2,6", [0, 1], "%G %V", "2020-01-06"),
         ("d,t,x\n5/9/21,0:00:00,5\n5/14/21,0:00:00,6", [0, 1], "%m/%d/%y %H:%M:%S", "2021-05-14"),
         ("timestamp,x\n45321.5,5\n45323,6", 0, "excel", "2024-02-01T00:00:00"),
+        ("YY,MM,x\n98,1,5\n98,2,6", [0, 1], "%y %m", "1998-02-01"),
         ("t,x\n1700000000,5\n1700086400,6", 0, "unix", "2023-11-15T22:13:20Z"),
     ],
 )
@@ -163,6 +164,26 @@ def test_unclear_dates_name_their_format(read, text, time, form, last):
     with pytest.raises(InputError, match=f"date_format='?{form}"):
         read(text, time=time, time_unit="day")
     assert read(text, time=time, time_unit="day", date_format=form).labels[-1] == last
+
+
+@pytest.mark.parametrize(("name", "last"), [("minute", "20"), ("clock", "1200")])
+def test_a_number_after_a_date_need_not_be_an_hour(read, name, last):
+    with pytest.raises(InputError, match="may not be the hour"):
+        read(f"date,{name},x\n2020-01-01,15,5\n2020-01-01,{last},6", time=[0, 1], time_unit="h")
+
+
+def test_an_unused_column_that_rises_rivals_a_counter(read):
+    with pytest.raises(InputError, match="'n', 'secs' could hold the times"):
+        read("n,secs,x\n1,0.5,5\n2,0.7,4\n", values="x")
+
+
+@pytest.mark.parametrize(
+    "text", ["year,Jan,Feb,Mar\n1990,1,2,3", "series,area,day1,day2\nA,10,1,2\nB,20,3,4"]
+)
+def test_other_tables_with_a_column_for_each_time(read, text):
+    with pytest.raises(InputError, match="across the header"):
+        read(text)
+    assert read(text, time=0 if text[0] == "y" else 1, values=[2, 3]).y.shape[2] == 2
 
 
 def test_two_digit_year_is_named(read):
@@ -186,6 +207,9 @@ def test_a_row_counter_gives_way_to_dates(read, index):
         "k,elapsed_s,x\n1,0.5,5\n2,0.7,4\n3,2,6",
         "1 1901 5\n2 1910 4\n3 1911 6",
         "site,sampled,x\n7,2021-03-01,5\n8,2021-03-02,4",
+        ",Jahr,x\n0,1911,5\n1,1910,4\n2,1901,6",
+        ",clock,x\n0,12:00:01,5\n1,12:00:05,4",
+        ",stamp,x\n0,Mon 1 Mar 2021,5\n1,Mon 8 Mar 2021,4",
         "lat,x\n10.5,5\n11.5,4",
     ],
 )

@@ -35,7 +35,7 @@ def is_time_name(name: str) -> bool:
 
 
 def flags(array: pa.Array) -> Flags:
-    return np.asarray(array.fill_null(False)).copy()
+    return np.asarray(array.fill_null(False) if array.null_count else array).copy()
 
 
 def as_bytes(cells: pa.Array) -> bytes:
@@ -89,7 +89,7 @@ class Column:
             return flags(self.cells.is_null(nan_is_null=True))
         text = as_bytes(self.cells)
         if not words and b"n" not in text and b"N" not in text:  # which each usual word has
-            return flags(pc.equal(pc.binary_length(self.cells), 0))
+            return np.asarray(pc.binary_length(self.cells)) == 0
         missing = [*MISSING_WORDS, *(word.lower() for word in words)]
         lower = pc.ascii_lower if "".join(missing).isascii() else pc.utf8_lower
         return flags(pc.is_in(lower(self.cells), pa.array(missing)))

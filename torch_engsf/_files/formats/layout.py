@@ -97,8 +97,9 @@ def _sample(grid: Iterable[Row], header: int) -> tuple[Rows, Comments]:
     for number, row in enumerate(grid, 1):
         if not any(row):
             continue
-        if not top:  # the marks of other programs count only in a file that starts with one
-            marks += tuple(re.findall("^(?:%|!|//)", row[0]))
+        # Other programs' marks count at the file's start, or if a blank follows them.
+        if mark := re.match(r"(%|!|//|;)(?= |$)" if top else "%|!|//|;", row[0]):
+            marks += () if mark[0] in marks else (mark[0],)
         top[number] = row
         if not row[0].startswith(marks):
             first_cells.append(row[0])

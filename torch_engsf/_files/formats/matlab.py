@@ -1,6 +1,9 @@
 """MATLAB files up to version 7: variables and the fields of structs, as named arrays."""
 
+import pickle
 import struct
+import subprocess
+import sys
 import zlib
 from pathlib import Path
 from typing import Any
@@ -14,14 +17,27 @@ from torch_engsf._files.table import Table
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+# SciPy's reader can crash the interpreter on a damaged file, so it gets a process of its own.
+_LOAD = """import io, pickle, sys, scipy.io
+variables = scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True)
+pickle.dump(variables, sys.stdout.buffer)"""
 
 
 def read_matlab(path: Path, options: Options) -> Table:
-    from scipy.io import loadmat
-
-    options.check_bytes(_unpacked_size(path.read_bytes()), "the unpacked file")
-    with path.open("rb") as file:
-        return table_from_variables(_arrays(loadmat(file, simplify_cells=True)), options)
+    content = path.read_bytes()
+    options.check_bytes(_unpacked_size(content), "the unpacked file")
+    command = [sys.executable, "-P", "-c", _LOAD]
+    loaded = subprocess.run(command, input=content, capture_output=True, check=False)
+    if loaded.returncode:
+        raise ValueError(
+            loaded.stderr.decode(errors="replace").strip().split("\n")[-1] or "a crash"
+        )
+    arrays = _arrays(pickle.loads(loaded.stdout))
+    lengths = {len(array) for array in arrays.values() if array.ndim == 1}
+    for name, array in arrays.items():  # a matrix may have a column for each time
+        if array.ndim == 2 and len(array) not in lengths and array.shape[1] in lengths:
+            arrays[name] = array.T
+    return table_from_variables(arrays, options)
 
 
 def _unpacked_size(content: bytes) -> int:
@@ -37,6 +53,11 @@ def _unpacked_size(content: bytes) -> int:
     return total
 
 
+def _is_plain(array: np.ndarray) -> bool:
+    """A cell array serves only if it holds text."""
+    return not array.dtype.hasobject or all(isinstance(cell, str) for cell in array.flat)
+
+
 def _arrays(variables: dict[str, Any], prefix: str = "") -> Arrays:
     arrays: Arrays = {}
     for name, value in variables.items():
@@ -48,6 +69,6 @@ def _arrays(variables: dict[str, Any], prefix: str = "") -> Arrays:
         if isinstance(value, dict):
             has_clash = bool(value.keys() & (variables.keys() | arrays.keys()))
             arrays |= _arrays(value, f"{prefix}{name}." if has_clash else prefix)
-        elif not name.startswith("__") and np.size(value):
-            arrays[prefix + name] = np.asarray(value)
+        elif isinstance(value, np.ndarray) and value.size and _is_plain(value):
+            arrays[prefix + name] = value
     return arrays

@@ -11,12 +11,14 @@ from torch_engsf._files.meaning.dates import Spelled
 from torch_engsf._files.meaning.gaps import read_measurements
 from torch_engsf._files.meaning.roles import Roles, assign_roles
 from torch_engsf._files.meaning.series import read_series, refuse_near_twins
+from torch_engsf._files.meaning.time_choice import RESHAPE_ADVICE
 from torch_engsf._files.meaning.times import read_times, time_column
 from torch_engsf._files.observations import Observations, whole_if_possible
 from torch_engsf._files.options import Options, setting
 from torch_engsf._files.table import ENCODING_ADVICE, UNDECODED, Column, Indices, Table, listed
 
 
+@np.errstate(over="ignore")  # in comparisons with numbers such as 1e308
 def assemble(table: Table, options: Options) -> Observations:
     roles = assign_roles(table, options)
     series, run_of_row = None, np.zeros(len(table.rows), dtype=np.intp)
@@ -48,6 +50,11 @@ def assemble(table: Table, options: Options) -> Observations:
     present.flat[slots] = True
     if series and roles.series is not None:
         refuse_near_twins(table.column(roles.series), series, run_of_row, present)
+    if roles.time_is_guessed and clock is None and present.sum() == shape[0] and shape[1] > 1:
+        raise InputError(
+            f"each series has only one {time.name!r}, so the dates may run across the header. "
+            f"{RESHAPE_ADVICE} If it is the time, {setting('time', repr(time.name))}."
+        )
     if present.sum() < len(slots):
         if options.duplicates is None:
             _refuse_duplicates(time, slots, has_series=series is not None)

@@ -50,7 +50,7 @@ def read_any_spelling(column: Column, day_first: bool | None) -> Spelled:
         unread = column.where(is_unread)
         formats = formats_of(unread.cell(0))
         if any("%y" in form for form in formats):
-            _refuse_two_digit_year(unread, formats)
+            refuse_two_digit_year(unread, formats)
             formats = []
         if len(formats) == 2:
             day_first = _is_day_first(column) if day_first is None else day_first
@@ -98,7 +98,7 @@ def _is_day_first(column: Column) -> bool:
     return False
 
 
-def _refuse_two_digit_year(column: Column, formats: list[str]) -> None:
+def refuse_two_digit_year(column: Column, formats: list[str]) -> None:
     misfits = [np.isnat(parse(column, form)).sum() for form in formats]
     best = [repr(f) for f, count in zip(formats, misfits, strict=True) if count == min(misfits)]
     if min(misfits) < len(column.rows):

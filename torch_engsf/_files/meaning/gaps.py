@@ -105,6 +105,21 @@ def _is_marker(number: float) -> bool:
     return _count_nines(number) > 1 or f"{abs(number):.6g}" in _USUAL_MARKERS
 
 
+def _stands_out(marker: float, others: Floats, is_repeated: bool) -> bool:
+    """Whether a usual marker is too far from the sorted `others` to be one of them."""
+    size, reach = abs(marker), (others * np.sign(marker)).max(initial=0)
+    if marker <= -999 or (marker >= 999 and is_repeated):
+        if reach <= size / 2:
+            return True
+    elif not is_repeated:
+        return bool(not -99 < marker < 999 and reach <= size / 5)
+    if size < 9 or not len(others):  # -0.99 counts where nothing else is negative
+        return bool(is_repeated and reach == 0 and (marker < 0 or size > 9))
+    distance = np.abs(others[[0, -1]] - marker).min()
+    is_far = reach < size / 2 or distance > max(size / 4, 5 * np.ptp(others))
+    return is_repeated and bool(is_far or distance > size) and not is_among(marker, others)
+
+
 def _refuse_undeclared_fill(table: Table, position: int, numbers: Floats) -> None:
     """A usual marker far from all other values, which is repeated or else very far."""
     numbers_given = numbers[~np.isnan(numbers)]
@@ -112,18 +127,8 @@ def _refuse_undeclared_fill(table: Table, position: int, numbers: Floats) -> Non
     for suspect in filter(_is_marker, ends):
         distinct = np.unique(numbers_given)
         markers = list(filter(_is_marker, (*distinct[:3], *distinct[-3:])))
-        others, size = np.setdiff1d(distinct, markers), abs(suspect)
-        reach = (others * np.sign(suspect)).max(initial=0)
         is_repeated = np.count_nonzero(numbers == suspect) > 1
-        if size >= 999 and reach <= size / (2 if suspect < 0 or is_repeated else 5):
-            is_suspicious = True
-        elif len(others) and 0 < 2 * suspect < others[0]:  # as 99 is among pressures in hPa
-            is_suspicious = is_repeated and size > 9 and not is_among(suspect, others)
-        elif size > 9:
-            is_suspicious = is_repeated and reach < size / 2 and not is_among(suspect, others)
-        else:  # -0.99 where nothing else is negative
-            is_suspicious = is_repeated and suspect < 0 and reach == 0
-        if is_suspicious:
+        if _stands_out(suspect, np.setdiff1d(distinct, markers), is_repeated):
             advice = setting("fill_value", f"{suspect:.9g}", f"{{{position}:{suspect:.9g}}}")
             table.column(position).refuse(
                 numbers == suspect,

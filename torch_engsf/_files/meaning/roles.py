@@ -1,9 +1,11 @@
 """Decides which columns hold the times, the series, the values and their sds."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
 from torch_engsf._errors import InputError
+from torch_engsf._files.meaning.numbers import NUMBER
 from torch_engsf._files.meaning.time_choice import (
     choose_time,
     counts_rows,
@@ -23,11 +25,11 @@ class Roles:
     series: int | None
     values: list[int]
     sd: list[int]
+    time_is_guessed: bool
 
 
 def assign_roles(table: Table, options: Options) -> Roles:
-    if options.time is None:
-        refuse_dates_across_the_header(table)
+    refuse_dates_across_the_header(table, options)
     series = _find(table, options.series, "series") or [
         i for i, name in enumerate(table.names) if name_key(name) == "series"
     ]
@@ -36,8 +38,8 @@ def assign_roles(table: Table, options: Options) -> Roles:
         time = choose_time(table, {*series, *values, *sd}, options)
     else:
         time = [] if options.time is False else _find(table, options.time, "time")
+    is_guess = options.time is None and bool(time) and not is_time_name(table.names[time[0]])
     if not values:
-        is_guess = options.time is None and time and not is_time_name(table.names[time[0]])
         counter = [0] if is_guess and counts_rows(table, 0, options) else []
         values = _default_values(table, {*time, *series, *sd, *counter}, options)
         if options.sd is None:
@@ -58,7 +60,7 @@ def assign_roles(table: Table, options: Options) -> Roles:
             )
     if len(series) > 1:
         raise InputError(f"only one column can name the series; {setting('series', 'NAME')}.")
-    return Roles(time, series[0] if series else None, values, sd)
+    return Roles(time, series[0] if series else None, values, sd, is_guess)
 
 
 def _find(table: Table, wanted: ColumnNames | None, option: str) -> list[int]:
@@ -83,6 +85,8 @@ def _default_values(table: Table, taken: set[int], options: Options) -> list[int
 
 def _holds_numbers(table: Table, position: int) -> bool:
     column = table.column(position)
+    if column.is_text and re.fullmatch(NUMBER, column.cell(0)):
+        return True
     if holds_dates(column):
         return False
     if not column.is_text or column.has(r"(=|[-+−(<>≤≥~$€£]?\s*[.,]?\pN).*"):

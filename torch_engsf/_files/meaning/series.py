@@ -1,6 +1,7 @@
 """The column that tells the runs of a batch apart."""
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -24,14 +25,19 @@ def refuse_near_twins(
     """'north' and 'North' are two series only if both have a row at each of the same times."""
     seen: dict[str, int] = {}
     for run, name in enumerate(names):
-        key = re.sub(r"[\s_-]+", " ", name.casefold()) if name[0] != "-" else name
-        twin = seen.setdefault(re.sub(r"^0*(\d+)(\.0)?$", r"\1", key), run)
+        twin = seen.setdefault(_loosely(name), run)
         if twin != run and (present[run].sum() < 2 or (present[run] != present[twin]).any()):
             column.refuse(
                 run_of_row == run,
                 f"and {names[twin]!r} may be one series. If so, spell them alike; if not, give "
-                "them names that differ by more than letter case, spacing or zeros.",
+                "them names that differ by more than case, accents, spacing or zeros.",
             )
+
+
+def _loosely(name: str) -> str:
+    name = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name)).casefold()
+    name = re.sub(r"(?<=[^\W\d])[\s_-]+(?=\w)|[\s_-]+(?=[^\W\d])", "", name)
+    return re.sub(r"^0*(\d+)(\.0)?$", r"\1", name)
 
 
 def _pad_digits(name: str) -> str:

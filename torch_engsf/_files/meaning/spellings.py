@@ -34,8 +34,8 @@ _SHAPES = _PERIODS | {
     for clock, hours in _CLOCKS.items()
 }
 _DIGITS = {1: "n", 2: "n", 4: "Y", 6: "S", 8: "D"}
-_MONTHS = "january february march april may june july august september october november december"
-_LETTERS = {name[:length]: "b" for name in _MONTHS.split() for length in (3, 9)}
+_NAMES = "january february march april may june july august september october november december"
+MONTHS = {name[:length]: "b" for name in _NAMES.split() for length in (3, 9)}
 _ENDING = re.compile(
     r"(?P<start>.*?)(?P<fraction>(?:(?<=:\d\d:\d\d)|(?<=T\d{6}))\.\d+)?"
     r"(?P<half> ?[AP]M)?(?P<zone> ?(?:Z|UTC|GMT))?(?P<offset> ?[-+]\d\d(?::?\d\d)?)?",
@@ -64,10 +64,12 @@ def formats_of(cell: str) -> list[str]:
     pieces = re.split(r"([0-9]+|(?!T\d)[^\W\d_]+)", start)  # punctuation, field, punctuation, ...
     fields = pieces[1::2]
     shape = "".join(
-        _DIGITS.get(len(field), "?") if field.isdigit() else _LETTERS.get(field.lower(), field)
+        _DIGITS.get(len(field), "?") if field.isdigit() else MONTHS.get(field.lower(), field)
         for field in fields
     )
     if pieces[0] or not re.fullmatch(r"[-/.,:\sT_]*", "".join(pieces[::2])):
+        return []
+    if shape.startswith("nnn") and pieces[2] == ":":  # only a time of day
         return []
     formats = []
     for directives in map(str.split, _SHAPES.get(shape, [])):

@@ -7,16 +7,19 @@ import numpy as np
 from torch_engsf._errors import InputError
 from torch_engsf._files.clock import Floats
 from torch_engsf._files.meaning.numbers import NUMBER, read_numbers
-from torch_engsf._files.meaning.spellings import formats_of
+from torch_engsf._files.meaning.spellings import MONTHS, formats_of
 from torch_engsf._files.options import Options, setting
 from torch_engsf._files.table import Column, Table, is_time_name, listed, name_key
 
+RESHAPE_ADVICE = (
+    "Each time needs its own row: reshape the table into columns of series, time and value, as "
+    "pandas.melt does."
+)
 _ADVICE = f"{setting('time', 'NAME')}, or time=false to number the rows"
 _INDEX_NAME = re.compile(r"#|index|idx|id|row(id|names?|number)?|record|n[or]\.?|\.\.\.1")
 _PLACE_NAME = re.compile(r"lat(itude)?|lon(g|gitude)?")
-_WITH_YEAR = r".*\d{4}.*"
 _TIME_WORD = re.compile(
-    r"(?i:(?<![a-z])(time|date|timestamp|datetime|year|elapsed)s?(?![a-z]))|[a-z](Time|Date)"
+    r"(?i:(?<![a-z])(time|date|timestamp|datetime|year|yr|elapsed)s?(?![a-z]))|[a-z](Time|Date)"
 )
 
 
@@ -47,35 +50,44 @@ def choose_time(table: Table, taken: set[int], options: Options) -> list[int]:
     is_counter = is_index or counts_rows(table, first, options)
     if named and not is_counter:
         return [first]
-    worded = [i for i in others if _TIME_WORD.search(table.names[i])]
     if len(dated) == 1 and (is_counter or options.time_unit):
         return dated
-    rivals = dated + [
-        i for i in worded if is_counter and _rises(_numbers(table.column(i), table, options), 0)
+    rivals = dated or [
+        i for i in others if is_counter and _may_be_time(table, i, is_index, options)
     ]
-    if is_counter and len(table.rows) > 2 and (options.values or len(others) > 1):
-        # Beside a mere count, a column that rises may be the time if it looks like years.
-        least = -np.inf if is_index else 1000
-        rivals += [
-            i
-            for i in others
-            if _rises(x := _numbers(table.column(i), table, options)) and x[0] > least
-        ]
-    if is_index:
-        rivals += worded
     if rivals:
         names = [table.name(i) for i in dict.fromkeys([first, *rivals])]
         raise InputError(f"each of {listed(names)} could hold the times; {_ADVICE}.")
-    could_be_dates = column.is_text and not column.has(NUMBER) and column.matches(_WITH_YEAR).all()
     is_place = _PLACE_NAME.fullmatch(name_key(column.name))
-    if could_be_dates or (_rises(_numbers(column, table, options), 0) and not is_place):
+    if _has_times_as_text(column) or (_rises(_numbers(column, table, options), 0) and not is_place):
         return [first]
     raise InputError(f"cannot tell if column {column.name!r} holds the times; {_ADVICE}.")
+
+
+def _may_be_time(table: Table, position: int, beside_index: bool, options: Options) -> bool:
+    """Whether a column beside a count of the rows could hold the times."""
+    column = table.column(position)
+    if _TIME_WORD.search(column.name) or _has_times_as_text(column):
+        return True
+    if options.values is None and (len(table.names) < 3 or len(table.rows) < 3):
+        return False
+    numbers = _numbers(column, table, options)
+    if options.values is None and not beside_index:  # a likely measurement, unless it is like years
+        return _rises(numbers) and numbers[0] > 1000
+    return len(numbers) > 1 and (_rises(numbers) or _rises(-numbers))
+
+
+def _has_times_as_text(column: Column) -> bool:
+    if not column.is_text or re.fullmatch(NUMBER, column.cell(0)):
+        return False
+    return bool(column.head.matches(r".*(\d{4}|\d:\d\d).*").all())
 
 
 def holds_dates(column: Column) -> bool:
     if not column.is_text:
         return column.is_dates
+    if re.fullmatch(NUMBER, column.cell(0)):
+        return False
     head = column.head.where(~column.head.is_missing())
     cells = head.cells[:5].to_pylist()
     return bool(cells) and all(map(formats_of, cells)) and not head.matches(NUMBER).any()
@@ -112,19 +124,18 @@ def _rises(numbers: Floats, least_step: float = np.finfo(float).tiny) -> bool:
     return not np.isnan(numbers[0]) and bool(np.all(np.diff(numbers) >= least_step))
 
 
-def refuse_dates_across_the_header(table: Table) -> None:
+def refuse_dates_across_the_header(table: Table, options: Options) -> None:
     """A table with one column for each date. A row of years is not taken for a header."""
-    if any(map(is_time_name, table.names)):
-        return
-    first_row = [table.column(i).cell(0) for i in range(len(table.names))]
-    labels = table.names if any(table.names) else first_row
-    if not any(table.names) and re.match(r"[-+.\d]", labels[0]):
-        return
-    years = [label for label in labels if re.fullmatch(r"[XY]?(1[89]|20)\d\d", label)]
-    dates = [label for label in labels if formats_of(label) and not re.fullmatch(NUMBER, label)]
-    if len(dates) > 1 or (len(years) > 2 and years == sorted(set(years))):
-        raise InputError(
-            f"the dates run across the header ({listed(dates or years, 2)}), but each time needs "
-            "its own row. Reshape the table into columns of series, time and value, as "
-            "pandas.melt does."
-        )
+    labels = table.names
+    if not any(labels):
+        labels = [table.column(i).cell(0) for i in range(len(labels))]
+        labels = [] if re.match(r"[-+.\d]", labels[0]) else labels
+    found = [label for label in labels if label.lower() in MONTHS]
+    if len(found) < 3 or options.values is not None:
+        if options.time is not None or any(map(is_time_name, table.names)):
+            return
+        years = [label for label in labels if re.fullmatch(r"[XY]?(1[89]|20)\d\d( .*)?", label)]
+        found = [label for label in labels if formats_of(label) and not re.fullmatch(NUMBER, label)]
+        found = found or (years if len(years) > 2 and years == sorted(set(years)) else [])
+    if len(found) > 1:
+        raise InputError(f"the dates run across the header ({listed(found, 2)}). {RESHAPE_ADVICE}")

@@ -8,7 +8,13 @@ import pyarrow.compute as pc
 
 from torch_engsf._errors import InputError
 from torch_engsf._files.clock import Floats
-from torch_engsf._files.meaning.dates import SKIP_ROW, Spelled, read_any_spelling, read_in_format
+from torch_engsf._files.meaning.dates import (
+    SKIP_ROW,
+    Spelled,
+    read_any_spelling,
+    read_in_format,
+    refuse_two_digit_year,
+)
 from torch_engsf._files.meaning.gaps import as_numbers, is_among, shared_fills
 from torch_engsf._files.meaning.numbers import NUMBER, read_numbers
 from torch_engsf._files.meaning.parsing import parse
@@ -87,12 +93,19 @@ def _as_text(column: Column) -> Column:
 
 def _format_of_numbers(column: Column, names: list[str]) -> str | None:
     """The format that the columns' names give. A number after a year need not be a month."""
-    form = format_of_parts(names) if column.head.matches(r"[\d ]*\b\d{4}\b[\d ]*").all() else None
+    head = column.head
+    form = format_of_parts(names) if head.matches(r"[\d ]+").all() else None
+    if form and not head.matches(r".*\d{4}.*").any():
+        refuse_two_digit_year(column, [form.replace("%Y", "%y")])
+    has_bare_number = len(names) == 2 and head.matches(r".+\D.+ \d\d?").any()
+    if has_bare_number and (part_named(names[1]) not in (None, "%H") or column.has(r".* \d{3,4}")):
+        advice = f"Write it as 13:30, or {setting('date_format', 'FORMAT')}."
+        column.refuse_cell(0, f"ends in a number that may not be the hour. {advice}")
     if form and "%V" in form:
         iso = repr(form.replace("%Y", "%G"))
         advice = f"For ISO 8601's, {setting('date_format', iso)}; %Y %U and %Y %W are others."
         column.refuse_cell(0, f"gives a week, and weeks are counted in several ways. {advice}")
-    if form or not column.head.matches(r"\d{4}\D\d\d?").all():
+    if form or not head.matches(r"\d{4}\D\d\d?").all():
         return form
     if len(names) == 2 and names[1] and part_named(names[1]) != "%m":
         is_unclear = not column.has(r".* 12")
