@@ -15,10 +15,12 @@ struct State {
   Matrix<T> ensemble, past;
   Vector<T> log_weights;
   T inflation = 1;
+  Matrix<T> held{};
+  std::vector<Interval<T>> held_intervals{};  // the latest first
 };
 
 struct Keys {
-  Key noise, resampling, mixing;
+  Key noise, resampling, mixing, passes;
 };
 
 // One cycle's observations, with what is needed to use them.
@@ -34,8 +36,8 @@ struct Evidence {
 
   Keys keys(const Run& run) const {
     const Key stream = *streams.at(run.number);
-    return {split(stream, 4 * number), split(stream, 4 * number + 1),
-            split(stream, 4 * number + 2)};
+    return {split(stream, 4 * number), split(stream, 4 * number + 1), split(stream, 4 * number + 2),
+            split(stream, 4 * number + 3)};
   }
 };
 
@@ -44,6 +46,7 @@ struct Forecasts {
   Each<Matrix<T>> ensemble, past;
   std::optional<Each<Matrix<T>>> first{};  // the forecast that had not seen `y`, if there are more
   T share = 1;                             // of the likelihood, that is left for the analysis
+  std::optional<Each<Matrix<T>>> held{};   // for a filter with a window, the next `State::held`
 };
 
 // A forecast in the form that updates work on: centred, with observation noise `I`.

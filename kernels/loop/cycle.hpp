@@ -16,6 +16,7 @@ class Cycle {
         y_(spec.array<T>("y")),
         lengths_(spec.array<T>("step_lengths")),
         first_steps_(spec.array<int64_t>("first_steps")),
+        held_cycles_(spec.part("held").array<int64_t>("cycles")),
         keys_(spec.array<int64_t>("analysis_keys")),
         first_cycle_(spec.whole("first_cycle")) {
     for (const Spec& lists : spec.parts("localisations")) localisations_.emplace_back(lists);
@@ -23,14 +24,12 @@ class Cycle {
 
   // Take `states` through the call's cycle number `cycle`. A run that needs torch stays as it was.
   void operator()(Runs& runs, Each<State<T>>& states, Index cycle) const {
-    const Index first_step = *first_steps_.at(cycle);
-    const Interval<T> interval{model, first_step, *first_steps_.at(cycle + 1) - first_step,
-                               *lengths_.at(cycle)};
+    const Interval<T> interval = interval_of(cycle);
     const Evidence<T> evidence{y_, keys_, cycle, first_cycle_ + cycle, localisation(cycle)};
     const Each<State<T>> starts =
-        runs.map([&](const Run& run) { return with_present_as_past(states[run]); });
-    const Forecasts<T> forecasts = filter_->forecast(
-        runs, starts, interval, evidence, recorder_.track(starts, cycle, interval.steps));
+        runs.map([&](const Run& run) { return at_start(states[run], cycle); });
+    Forecasts<T> forecasts = filter_->forecast(runs, starts, interval, evidence,
+                                               recorder_.track(starts, cycle, interval.steps));
 
     const Each<Matrix<T>> predicted = model.observation(runs, cycle, forecasts.ensemble);
     Each<Matrix<T>> first_predicted;
@@ -53,6 +52,7 @@ class Cycle {
           state.past.rows ? copy(outcome.members.rows_from(0, dim)) : std::move(outcome.members);
       state.log_weights = std::move(outcome.log_weights);
       state.inflation = outcome.inflation.learnt;
+      state.held = forecasts.held ? std::move((*forecasts.held)[run]) : Matrix<T>{};
     });
     for (const Run& run : runs.all) {
       if (run.needs_torch && model.users_step && !forecasts.first)
@@ -63,12 +63,25 @@ class Cycle {
   const StateSpaceModel<T> model;
 
  private:
-  static State<T> with_present_as_past(const State<T>& state) {
+  // The cycles that the call's first state holds have negative numbers.
+  Interval<T> interval_of(Index cycle) const {
+    const Index entry = cycle + *held_cycles_.at(0), first = *first_steps_.at(entry);
+    return {model, first, *first_steps_.at(entry + 1) - first, *lengths_.at(entry)};
+  }
+
+  // `state` with its present as the latest past, and with the steps of the cycles that it holds.
+  State<T> at_start(const State<T>& state, Index cycle) const {
     const Index lagged = state.past.rows, dim = state.ensemble.rows;
+    std::vector<Interval<T>> earlier;
+    for (Index back = 1; back <= *held_cycles_.at(cycle); ++back)
+      earlier.push_back(interval_of(cycle - back));
     return {
         state.ensemble.view(),
         lagged ? stacked(state.ensemble, state.past.rows_from(0, lagged - dim)) : state.past.view(),
-        state.log_weights.view(), state.inflation};
+        state.log_weights.view(),
+        state.inflation,
+        state.held.view(),
+        std::move(earlier)};
   }
 
   // There is one for each cycle if the sensors move.
@@ -81,7 +94,7 @@ class Cycle {
   Recorder<T> recorder_;
   std::vector<Localisation<T>> localisations_;
   Array<T> y_, lengths_;
-  Array<int64_t> first_steps_, keys_;
+  Array<int64_t> first_steps_, held_cycles_, keys_;
   Index first_cycle_;
 };
 

@@ -8,14 +8,16 @@ namespace {
 // Python's `State`, and how far each run has come.
 template <class T>
 struct Stored {
-  Array<T> ensemble, past, log_weights, inflation;
-  Array<int64_t> reached, needs_torch;
+  Array<T> ensemble, past, log_weights, inflation, held;
+  Array<int64_t> held_rows, reached, needs_torch;
 
-  explicit Stored(const Spec& spec)
+  Stored(const Spec& spec, const Spec& window)
       : ensemble(spec.array<T>("ensemble")),
         past(spec.array<T>("past")),
         log_weights(spec.array<T>("log_weights")),
         inflation(spec.array<T>("inflation")),
+        held(window.array<T>("values")),
+        held_rows(window.array<int64_t>("widths")),
         reached(spec.array<int64_t>("reached")),
         needs_torch(spec.array<int64_t>("needs_torch")) {}
 
@@ -23,13 +25,15 @@ struct Stored {
     const Index members = ensemble.shape[2];
     return {read_matrix(ensemble.at(run), ensemble.shape[1], members),
             read_matrix(past.at(run), past.shape[1], members),
-            read_matrix(log_weights.at(run), 1, members), *inflation.at(run)};
+            read_matrix(log_weights.at(run), 1, members), *inflation.at(run),
+            read_matrix(held.at(run), *held_rows.at(*reached.at(run)), members)};
   }
 
   void write(Index run, const State<T>& state) const {
     write_matrix(ensemble.at(run), state.ensemble);
     write_matrix(past.at(run), state.past);
     write_matrix<T>(log_weights.at(run), state.log_weights);
+    write_matrix(held.at(run), state.held);
     *inflation.at(run) = state.inflation;
   }
 };
@@ -60,7 +64,7 @@ void run_cycles(const Spec& spec) {
   // Back in Python this often, Ctrl-C is answered even while the calling thread waits for others.
   const auto deadline = Team::Clock::now() + std::chrono::milliseconds(400);
   const Cycle<T> cycle(spec);
-  const Stored<T> stored(spec.part("state"));
+  const Stored<T> stored(spec.part("state"), spec.part("held"));
   const Index last = spec.whole("cycles"),
               cost = stored.ensemble.shape[1] * chunks_in<T>(stored.ensemble.shape[2]);
   std::vector<Run> waiting;

@@ -65,8 +65,9 @@ def obstacle(model: StateSpaceModel, filter: Filter, *tensors: Tensor | None) ->
     is_plain = has_plain_noise(model.dynamics)
     if filter.is_exact and not (is_plain and has_kernel(model.dynamics)):
         return "their Kalman filter needs Linear dynamics that do not change with time"
-    if filter.forecasts > 1 and filter.radius is not None and not is_plain:
-        return "with a radius, they replay only noise that is constant and added after a step"
+    is_simple = filter.radius is None and getattr(filter, "window", 1) == 1
+    if filter.forecasts > 1 and not (is_simple or is_plain):
+        return "with a radius or a window, they replay only constant noise that is added to a step"
     return None
 
 

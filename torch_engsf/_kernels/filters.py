@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_engsf._filters.base import Filter
@@ -10,6 +11,7 @@ from torch_engsf._filters.engsf import EnGSF
 from torch_engsf._filters.enkf import EnKF
 from torch_engsf._filters.etkf import ETKF, LETKF
 from torch_engsf._filters.iterated_engsf import IteratedEnGSF
+from torch_engsf._filters.iterated_engsf.parts import plan_parts
 from torch_engsf._filters.kalman import Kalman
 from torch_engsf._filters.local_engsf import LocalEnGSF
 from torch_engsf._filters.sir import SIR
@@ -23,8 +25,6 @@ def filter_obstacle(filter: Filter) -> str | None:
         return f"there is none for {type(filter).__name__}"
     if not has_constant_values(filter):
         return "they take no filter setting that is a function of time"
-    if getattr(filter, "window", 1) > 1:
-        return "they have no window"
     return None
 
 
@@ -65,7 +65,9 @@ def _local_engsf(filter: LocalEnGSF, like: Tensor) -> Spec:
 
 
 def _iterated_engsf(filter: IteratedEnGSF, like: Tensor) -> Spec:
-    return _local_engsf(filter, like) | {"shares": shared(like.new_tensor(filter._shares))}
+    shares, lags = zip(*plan_parts(filter.forecasts, filter.window), strict=True)
+    parts = {"shares": shared(like.new_tensor(shares)), "lags": shared(torch.tensor(lags))}
+    return _local_engsf(filter, like) | parts | {"window": filter.window}
 
 
 def _attributes(*names: str) -> Callable[[Filter, Tensor], Spec]:

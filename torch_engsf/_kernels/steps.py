@@ -28,3 +28,16 @@ class Steps:
         ends = [start, *times]
         counts, lengths = zip(*map(dynamics.plan, ends, times), strict=True)
         return cls(ends, counts, lengths, list(itertools.accumulate(counts, initial=taken)))
+
+    def since(self, dynamics: Dynamics, starts: tuple[float, ...]) -> "Steps":
+        """These steps, after those of the earlier cycles that began at `starts`."""
+        if not starts:
+            return self
+        counts, lengths = zip(*map(dynamics.plan, starts, [*starts[1:], self.ends[0]]), strict=True)
+        firsts = itertools.accumulate(counts[:-1], initial=self.firsts[0] - sum(counts))
+        return Steps(
+            [*starts, *self.ends],
+            counts + self.counts,
+            lengths + self.lengths,
+            [*firsts, *self.firsts],
+        )

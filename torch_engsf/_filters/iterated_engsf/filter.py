@@ -61,7 +61,6 @@ class IteratedEnGSF(LocalEnGSF):
         if forecasts is None:
             forecasts = 4 if self.window == 1 else 7
         self.forecasts = whole_number(forecasts, "forecasts", least=1)
-        self._shares = [part.share for part in plan_parts(self.forecasts, self.window)]
 
     @property
     def cycle_forecasts(self) -> int:
@@ -75,7 +74,7 @@ class IteratedEnGSF(LocalEnGSF):
         if evidence is None or len(interval) == 0 or self.forecasts == 1:
             return super().forecast(state, interval, evidence, track)
         window = Window.of(state, interval, self.window)
-        first, means = window.advance(0, state.log_weights.exp() if track else None)
+        first, means = window.advance(0, state.ensemble, state.log_weights.exp() if track else None)
         take_parts = self._within_a_cycle if self.window == 1 else self._across_cycles
         return take_parts(state, window, first, evidence)._replace(means=means, first=first)
 
@@ -84,9 +83,8 @@ class IteratedEnGSF(LocalEnGSF):
     ) -> Forecast:
         *parts, last = plan_parts(self.forecasts, 1)
         for share, _ in parts:
-            window = self._revised(state, window, ensemble, evidence, share)
-            _, ensemble = window.replayed(1)
-        return Forecast(ensemble, window.past, share=last.share)
+            window, ensemble = self._revised(state, window, ensemble, evidence, share).replayed(1)
+        return Forecast(ensemble, window.past, share=last.share, failed=window.failed)
 
     def _across_cycles(
         self, state: State, before: Window, first: Tensor, evidence: Evidence
@@ -116,6 +114,7 @@ class IteratedEnGSF(LocalEnGSF):
                 torch.where(observed, held.inflated(inflate).held(), before.shortened(kept).held())
             ),
             held_times=held.times[::-1],
+            failed=held.failed,
         )
 
     def _revised(

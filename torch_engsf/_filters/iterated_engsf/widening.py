@@ -1,6 +1,5 @@
 """Widen an ensemble at once where the observations show that it is losing track."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -14,6 +13,7 @@ ALARM = 0.5  # far more eager than adaptive inflation's: a window has less time 
 SLOPE = 3.0  # of the variance's factor in the relative excess of χ²
 WIDEST = 2.0
 NONLINEAR = 0.01  # the share of the forecast's variance at which a replay counts as half astray
+_NEGLIGIBLE = 1e-12  # a whitened variance
 
 
 def widening(first: Prior, replayed: Prior, observed: Tensor) -> Tensor:
@@ -30,8 +30,7 @@ def widening(first: Prior, replayed: Prior, observed: Tensor) -> Tensor:
     factor = replace(first, innovation=rows).map_domains(_local_factor)
     gap = (replayed.predicted - replayed.innovation) - (first.predicted - first.innovation)
     astray, variance = (x.square().sum((-2, -1), keepdim=True) for x in (gap, first.predicted))
-    total = astray + NONLINEAR * variance
-    return 1 + (factor - 1) * astray / total.clamp_min(math.sqrt(torch.finfo(total.dtype).tiny))
+    return 1 + (factor - 1) * astray / (astray + NONLINEAR * variance + _NEGLIGIBLE)
 
 
 def _local_factor(a: Tensor, z: Tensor, rows: Tensor) -> Tensor:
@@ -42,5 +41,8 @@ def _local_factor(a: Tensor, z: Tensor, rows: Tensor) -> Tensor:
     # A tapered observation's noise has the variance `taper`, although S takes it for 1.
     expected = (taper + (1 - taper) * gain.posterior_variance()).sum(-1, keepdim=True)
     threshold = expected + 2 * safe_sqrt(ALARM * expected) + 2 * ALARM
-    factor = torch.sqrt(1 + SLOPE * (chi_square - threshold).relu() / (expected + SHRINKAGE))
-    return factor.clamp(max=WIDEST).expand_as(a[..., :1, :])
+    wanted = 1 + SLOPE * (chi_square - threshold) / (expected + SHRINKAGE)
+    # Spread beyond the innovation's own size finds nothing, and can make the model blow up.
+    spread = z.square().sum((-2, -1), keepdim=True) / (z.shape[-2] - 1)
+    enough = innovation.square().sum(-1, keepdim=True) / (spread + _NEGLIGIBLE)
+    return wanted.minimum(enough).clamp(1.0, WIDEST**2).sqrt().expand_as(a[..., :1, :])

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_engsf._filters.state import State
 from torch_engsf._maths.ensemble import members_adjacent
 from torch_engsf._models.dynamics import SDE
-from torch_engsf._models.stepping import Interval
+from torch_engsf._models.stepping import Interval, Trajectory
 
 
 @dataclass(frozen=True)
@@ -89,22 +89,20 @@ class Window:
         *starts, past, noise = causes.split(widths, dim=-1)
         return replace(self, starts=(*self.starts[: lag - 1], *starts), past=past, noise=noise)
 
-    def advance(self, cycle: int, weights: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """`Interval.advance` across one `cycle`, numbered back from 0."""
-        interval, noise = self.intervals[cycle], None
+    def advance(self, cycle: int, ensemble: Tensor, weights: Tensor | None = None) -> Trajectory:
+        """`Interval.advance` across one `cycle`, numbered back from 0, with its noise."""
+        noise = None
         if self.draws:
             columns = self.noise[..., self._columns(cycle) : self._columns(cycle + 1)]
             noise = columns.unflatten(-1, (-1, self.draws)).movedim(-2, 0)
-        return interval.advance(self.starts[cycle], weights, noise)
+        return self.intervals[cycle].advance(ensemble, weights, noise)
 
     def replayed(self, lag: int) -> tuple[Self, Tensor]:
         """Forecast from `lag` cycles ago: the window on the way, and the present ensemble."""
-        window, ensemble = self, self.intervals[0].model.clip(self.starts[lag - 1])
+        reached = [self.intervals[0].model.clip(self.starts[lag - 1])]
         for cycle in reversed(range(lag)):
-            starts = (*window.starts[:cycle], ensemble, *window.starts[cycle + 1 :])
-            window = replace(window, starts=starts)
-            ensemble, _ = window.advance(cycle)
-        return window, ensemble
+            reached.insert(0, self.advance(cycle, reached[0]).ensemble)
+        return replace(self, starts=(*reached[1:-1], *self.starts[lag - 1 :])), reached[0]
 
     def inflated(self, factor: Tensor) -> Self:
         """Anomalies times `factor` `(batch or 1, 1, m or 1)`. The past is left as it is."""

@@ -18,6 +18,7 @@ from torch_engsf._kernels.library import Spec, call, shared
 from torch_engsf._kernels.steps import Steps
 from torch_engsf._loop.cycle import Cycle
 from torch_engsf._loop.locality import Locality
+from torch_engsf._loop.on_kernels.held import Held
 from torch_engsf._loop.on_kernels.records import Series
 from torch_engsf._loop.scan import Record, join
 from torch_engsf._maths.random import Stream, stream_key
@@ -77,9 +78,11 @@ class _Stretch:
             with torch.no_grad():
                 time = time_tensor(state.time, state.ensemble.device)
                 self._draws = model.dynamics.draws(state.ensemble, time)
+        self._held = Held(filter, model.dynamics, state, self._steps, self._draws)
         self._users_step = None
         if not dynamics.has_kernel(model.dynamics):
-            self._users_step = UsersStep(model, self._steps, state.ensemble, self._draws, compiler)
+            steps = self._held.steps
+            self._users_step = UsersStep(model, steps, state.ensemble, self._draws, compiler)
 
     def run(self) -> tuple[State, Record]:
         spec, count = self._describe(), len(self._times)
@@ -89,15 +92,15 @@ class _Stretch:
                 self._take_through_torch()
         for name in ("ensemble", "past"):  # as torch leaves a run that had failed before
             self._carried[name][self._first.failed_at >= 0] = torch.nan
-        last = replace(self._state_before(count), held=None, held_times=())
-        return last, self._series.record()
+        return self._state_before(count), self._series.record()
 
     def _state_before(self, cycle: int) -> State:
         """Right for the runs that have reached `cycle`."""
         time, steps = self._steps.ends[cycle], self._steps.firsts[cycle]
-        return replace(
+        state = replace(
             self._first, **self._carried, time=time, steps=steps, cycle=self._first.cycle + cycle
         )
+        return self._held.put_into(state, cycle)
 
     def _take_through_torch(self) -> None:
         """Take the runs that wait at the earliest cycle through it, and leave the others be."""
@@ -111,6 +114,7 @@ class _Stretch:
         self._series.enter(runs, cycle, after, report | {"strain": take.strain.unsqueeze(1)})
         for name, values in self._carried.items():
             values[runs] = getattr(after, name)[runs]
+        self._held.take_from(after, runs)
         self._needs_torch[runs] = 0
         self._reached[runs] = torch.where(after.failed_at >= 0, len(self._times), cycle + 1)[runs]
 
@@ -135,12 +139,13 @@ class _Stretch:
             "filter": describe_filter(self._filter, like),
             "localisations": [observation.describe_localisation(x) for x in lists if x is not None],
             "state": {name: shared(values) for name, values in carried.items()},
+            "held": self._held.describe(),
             "record": self._series.describe(),
             "y": shared(self._y[:1] if self._y.stride(0) == 0 else self._y),
             "cycles": len(self._times),
             "first_cycle": self._first.cycle,
-            "first_steps": shared(torch.tensor(steps.firsts)),
-            "step_lengths": shared(like.new_tensor(steps.lengths)),
+            "first_steps": shared(torch.tensor(self._held.steps.firsts)),
+            "step_lengths": shared(like.new_tensor(self._held.steps.lengths)),
             "analysis_keys": shared(stream_key(self._first._key_seeds, Stream.ANALYSIS)),
         }
 
