@@ -77,6 +77,16 @@ def test_a_file_gives_weighted_least_squares_and_an_interrupted_run_resumes(inve
     assert f"x1 = {stored('cut')['mean'][0, 1]:.6g} ± " in capsys.readouterr().out
 
 
+def test_realisations_in_a_file_serve_as_the_prior(inverse):
+    np.save("fields.npy", 10 * np.random.default_rng(0).standard_normal((30, 2)))
+    prior = "prior: {_target_: numpy.load, file: fields.npy}\nbounds: [null, 50]\n"
+    Path("problem/line.yaml").write_text(prior + PROBLEM[PROBLEM.index("observation:") :])
+    assert "give data.path=" in inverse(*OWN[:3])
+    assert inverse(*OWN, "hydra.run.dir=out") is None
+    assert stored("out")["ensemble"].shape == (1, 30, 2)
+    np.testing.assert_allclose(stored("out")["mean"][0], [1.02, 2.0], atol=0.02)
+
+
 def test_failures_end_in_one_line(inverse):
     assert "no finished pass" in inverse("resume=nowhere")
     assert "problem.prior: The field's length" in inverse("problem.prior.length=-1")

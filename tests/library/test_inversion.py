@@ -85,6 +85,33 @@ def test_passes_bring_a_nonlinear_problem_to_its_posterior(device):
     assert sd < many.std.item() < 1.3 * sd  # a few members lag behind the rest
 
 
+def test_counts_give_the_poisson_posterior(device):
+    counts, grid = np.array([31.0, 24, np.nan, 27, 35]), np.linspace(1, 5, 4001)
+    logs = np.nansum(counts) * grid - 4 * np.exp(grid) - (grid - 3) ** 2 / 0.5
+    weights = np.exp(logs - logs.max())
+    mean = np.average(grid, weights=weights)
+    sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+    prior = te.Gaussian(3.0, 0.25).to(device)
+    likelihood = te.Likelihood(lambda x, t: torch.distributions.Poisson(x.exp().expand(-1, -1, 5)))
+    result = te.invert(prior, likelihood, counts, members=500, passes=8)
+    assert abs(result.mean.item() - mean) < 0.25 * sd
+    assert sd < result.std.item() < 1.3 * sd
+    with pytest.raises(te.InputError, match="outside the support"):
+        te.invert(prior, likelihood, -counts)
+
+
+@pytest.mark.parametrize(
+    ("cause", "forward"),
+    [
+        ("only their variance", te.Likelihood(lambda x, t: torch.distributions.Normal(0, x.exp()))),
+        ("all members predict the same", te.Observation(lambda x, t: 0 * x)),
+    ],
+)
+def test_data_that_teach_nothing_are_said(cause, forward, device):
+    with pytest.warns(te.FilterWarning, match=cause):
+        te.invert(prior_on(device), forward, np.ones(5))
+
+
 def field_problem(device):
     prior = te.GaussianField(np.array(0.0), te.Positions.grid((24, 24)), 1.0, 3.0).to(device)
     wells = te.Observation(np.arange(0, 576, 3), 0.05)

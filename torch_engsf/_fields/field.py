@@ -63,7 +63,8 @@ class GaussianField(Gaussian):
 
     def centre(self, time: Tensor, like: Tensor) -> Tensor:
         """The mean as `(batch or 1, 1, m)`, with the dtype and device of `like`."""
-        return torch.atleast_2d(self.mean(time, like)).unsqueeze(1).expand(-1, 1, self.dim)
+        mean: Tensor = torch.atleast_2d(self.mean(time, like))
+        return mean.unsqueeze(1).expand(-1, 1, self.dim)
 
     def sample(self, key: Tensor, members: int, time: Tensor, dtype: torch.dtype) -> Tensor:
         """`(batch, members, m)` for the keys `(batch,)`."""
@@ -128,7 +129,7 @@ class FieldCovariance(Covariance):
         correlation = identity + nn.functional.pad(
             placed.tril(-1) + placed.triu(1), (0, others) * 2
         )
-        scale = torch.atleast_2d(safe_sqrt(self(time, like)))
+        scale: Tensor = torch.atleast_2d(safe_sqrt(self(time, like)))
         return scale.mT * self._in_order(self._in_order(correlation).mT) * scale
 
     def check(self, times: Tensor, like: Tensor) -> None:

@@ -52,12 +52,14 @@ class Grid(NamedTuple):
         _warn_if_inexact(error)
         root = safe_sqrt(spectrum)[..., : torus[-1] // 2 + 1].unsqueeze(1).to(dtype)
         axes, size = list(range(-len(torus), 0)), math.prod(torus)
-        corner = (..., *(slice(cells) for cells in self.shape))
+        corner = [slice(None), slice(None), *(slice(cells) for cells in self.shape)]
 
         def draw(keys: Tensor) -> Tensor:
             white = normal(keys, 1, size, dtype).reshape(*keys.shape, *torus)
             field: Tensor = torch.fft.irfftn(root * torch.fft.rfftn(white, dim=axes), torus, axes)
-            return field[corner].flatten(2).clone()  # a view would keep the whole torus alive
+            return (
+                field[tuple(corner)].flatten(2).clone()
+            )  # a view would keep the whole torus alive
 
         return Sampler(draw, size)
 

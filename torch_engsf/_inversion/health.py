@@ -33,6 +33,26 @@ def warn_of_failures(result: Inversion) -> None:
         )
 
 
+def warn_of_unused_data(predicted: Tensor, y: Tensor) -> None:
+    """Warn if a linear update cannot learn from `y`, given the prior's `predicted` `(.., k·n)`."""
+    if predicted.is_meta:
+        return
+    varies = (predicted.amax(-2) > predicted.amin(-2)).unflatten(-1, (-1, y.shape[-1]))
+    in_mean, in_variance = (varies[:, part].any(1).any(0) for part in (slice(1), slice(1, None)))
+    if (unused := in_variance & ~in_mean & ~y.isnan().all(0)).any():
+        cause = f"{int(unused.sum())} of the data: only their variance depends on the unknowns"
+    elif not in_mean.any() and predicted.isfinite().any():
+        cause = "the data: all members predict the same, or the distribution states no mean"
+    else:
+        return
+    warnings.warn(
+        f"invert learns nothing from {cause}. Check the prior and the forward model. For what is "
+        "not in the mean, transform the data, or filter with EnGSF or SIR.",
+        FilterWarning,
+        stacklevel=4,
+    )
+
+
 def warn_of_poor_fit(result: Inversion, unexplained: Tensor, y: Tensor) -> None:
     """Warn of an `unexplained` mean square residual `(batch,)` of `y` that noise cannot cause."""
     if result.ensemble.is_meta:

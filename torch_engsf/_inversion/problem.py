@@ -8,11 +8,13 @@ from torch import Tensor
 
 from torch_engsf._errors import InputError
 from torch_engsf._inversion.fit import Fit, find_survivors, with_stand_ins
+from torch_engsf._inversion.health import warn_of_unused_data
 from torch_engsf._loop.locality import require_independent_noise
 from torch_engsf._maths.device import may_read
 from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.neighbours import Reach
 from torch_engsf._maths.partition import Partition
+from torch_engsf._models.likelihood import Likelihood
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import time_tensor
 from torch_engsf._models.values import TensorLike, as_tensor, positive_number
@@ -30,7 +32,7 @@ def read_data(y: TensorLike) -> Tensor:
             f"y has shape {tuple(data.shape)}; give (n,) or (batch, n), with the data of all "
             "times and places in one row."
         )
-    data = torch.atleast_2d(data)
+    data = data.reshape(-1, data.shape[-1] if data.ndim else 1)
     if not data.is_meta and len(infinite := data.isinf().nonzero()):
         run, component = infinite[0].tolist()
         raise InputError(
@@ -75,16 +77,21 @@ class Problem:
         """Run the forward model on `ensemble` `(batch, N, m)`."""
         observation, time = self.model.observation, self.time
         predicted = observation.predict(ensemble, time)
-        if is_first:  # the simulations may be dear, so none is made for the checks alone
+        if is_first:  # the simulations may be dear, so the checks use the first pass's
             with torch.no_grad():
                 size = observation.check_predicted(time.unsqueeze(0), predicted)
             self._check_count(size, "the observation operator gives")
+            if isinstance(observation, Likelihood):
+                observation.check_values(time.unsqueeze(0), ensemble[:, :2], self.y.unsqueeze(1))
         alive = find_survivors(predicted, self.y)
         if predicted.requires_grad and may_read(alive) and not alive.all():
             # A failure would put NaN in the gradients of the forward model's own parameters.
             predicted = observation.predict(with_stand_ins(ensemble, alive), time)
             alive = alive & find_survivors(predicted, self.y)
-        return Fit.of(observation.compare(with_stand_ins(predicted, alive), self.y, time), alive)
+        predicted = with_stand_ins(predicted, alive)
+        if is_first:
+            warn_of_unused_data(predicted.detach(), self.y)
+        return Fit.of(observation.compare(predicted, self.y, time), alive)
 
     def _check_count(self, count: int, source: str) -> None:
         if count != self.y.shape[-1]:

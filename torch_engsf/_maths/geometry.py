@@ -61,7 +61,7 @@ class Sphere(Flat):
         latitude, longitude = np.radians(coordinates.T)
         across = np.where(np.abs(coordinates[:, 0]) == 90, 0.0, np.cos(latitude))
         directions = [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
-        return EARTH_RADIUS * np.stack(directions, axis=1)
+        return np.asarray(EARTH_RADIUS * np.stack(directions, axis=1))
 
     def project(self, points: Array) -> Array:
         length = np.linalg.norm(points, axis=1, keepdims=True)

@@ -87,7 +87,7 @@ class Observation(nn.Module):
         self._sources: Indices | None = None  # the one variable behind each component, if known
         if isinstance(operator, Schedule) and operator.values.ndim > 2:
             self.matrix = Value(operator, "The observation matrix", ndim=2)
-        elif callable(operator):
+        elif isinstance(operator, Schedule) or callable(operator):
             self._set_function(operator)
         elif operator is not None:
             self._set_array_operator(operator)

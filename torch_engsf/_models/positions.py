@@ -53,7 +53,7 @@ class Positions:
             raise InputError(f"shape is {shape!r}; give a size for each axis, such as (32, 32).")
         shape = tuple(whole_number(size, "A grid's size", least=1) for size in shape)
         spacing = positive_number(spacing, "spacing")
-        cells = np.indices(shape).reshape(len(shape), -1).T * spacing
+        cells = np.asarray(np.indices(shape).reshape(len(shape), -1).T * spacing, np.float64)
         period = np.multiply(shape, spacing) if periodic else 0.0
         positions = cls(_with_parameters(cells, parameters), period)
         positions.shape, positions.spacing = shape, spacing

@@ -50,8 +50,8 @@ def load_inversion(folder: Path) -> StoredInversion | None:
             raise InputError(f"{path} is of a newer format; upgrade torch_engsf to open it.")
         data = Data(*(torch.tensor(file[name]) if name in file else None for name in Data._fields))  # type: ignore[arg-type]
         parts: dict[str, Any] = {f.name: torch.tensor(file[f.name]) for f in fields(Inversion)}
-        result = Inversion(**parts | {"passes": int(file["passes"])})
-        return StoredInversion(json.loads(str(file["config"])), data, result)
+        parts["passes"] = int(parts["passes"])
+        return StoredInversion(json.loads(str(file["config"])), data, Inversion(**parts))
 
 
 def save_figure(folder: Path, png: bytes) -> None:
