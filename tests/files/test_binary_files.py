@@ -140,6 +140,14 @@ def test_netcdf(tmp_path, file_format):
         read_observations(path, series="well", time_unit="day")
 
 
+@pytest.mark.parametrize(("calendar", "times"), [("standard", [0, 2]), ("360_day", [24, 72])])
+def test_netcdf_dates_before_1677(tmp_path, calendar, times):
+    time = ("time", [24, 72], {"units": "hours since 1600-01-01", "calendar": calendar})
+    dataset = pytest.importorskip("xarray").Dataset({"x": ("time", [5, 6])}, {"time": time})
+    dataset.to_netcdf(tmp_path / "a.nc")
+    assert_array_equal(read_observations(tmp_path / "a.nc", time_unit="day").times, times)
+
+
 def test_netcdf_size_is_checked_before_loading(tmp_path):
     with pytest.importorskip("netCDF4").Dataset(tmp_path / "a.nc", "w") as file:
         file.createDimension("time", 10**9)

@@ -89,7 +89,7 @@ class Column:
             return flags(self.cells.is_null(nan_is_null=True))
         text = as_bytes(self.cells)
         if not words and b"n" not in text and b"N" not in text:  # which each usual word has
-            return np.asarray(pc.binary_length(self.cells)) == 0
+            return ~np.asarray(pc.binary_length(self.cells)).astype(bool)
         missing = [*MISSING_WORDS, *(word.lower() for word in words)]
         lower = pc.ascii_lower if "".join(missing).isascii() else pc.utf8_lower
         return flags(pc.is_in(lower(self.cells), pa.array(missing)))
@@ -164,7 +164,7 @@ class Table:
 
     def by_position(self, values: Mapping[Any, Any], option: str) -> dict[int, Any]:
         """An option that is given by column. JSON turns a position among its keys into text."""
-        found = {}
+        found: dict[int, Any] = {}
         for key, value in values.items():
             is_position = isinstance(key, str) and key.isdecimal() and key not in self.names
             found |= dict.fromkeys(self.find(int(key) if is_position else key, option), value)

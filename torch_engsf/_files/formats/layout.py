@@ -93,7 +93,8 @@ def find_layout(
 def _sample(grid: Iterable[Row], header: int) -> tuple[Rows, Comments]:
     """The first rows that are not empty, and which rows are comments."""
     top: Rows = {}
-    marks, first_cells, run = ("#", *_NOISE), [], 0
+    marks: tuple[str, ...] = ("#", *_NOISE)
+    first_cells, run = [], 0
     for number, row in enumerate(grid, 1):
         if not any(row):
             continue

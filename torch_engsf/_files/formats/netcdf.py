@@ -1,6 +1,7 @@
 """NetCDF files: from labelled variables to arrays of shape (batch, T, n)."""
 
 import math
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ def read_netcdf(path: Path, options: Options) -> Table:
     time = _axis(dataset, options.time, "time")
     series = None if options.series is None else _axis(dataset, options.series, "series")
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-    arrays = {str(time.name): _decode_dates(time)}
+    arrays = {str(time.name): _decode_dates(time, options)}
     left_out = []
     for name, variable in dataset.data_vars.items():
         if name == time.name or time.dims[0] not in variable.dims:
@@ -66,13 +67,18 @@ def _axis(dataset: xr.Dataset, wanted: object, option: str) -> xr.DataArray:
     return dataset[matches[0]]
 
 
-def _decode_dates(time: xr.DataArray) -> NDArray[Any]:
+def _decode_dates(time: xr.DataArray, options: Options) -> NDArray[Any]:
     """Dates if the calendar is the usual one, and otherwise the stored numbers."""
     try:
-        dates = xr.decode_cf(xr.Dataset({"dates": time.variable}), decode_timedelta=False)["dates"]
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            decoded = xr.decode_cf(xr.Dataset({"dates": time.variable}), decode_timedelta=False)
+            dates = decoded["dates"].to_numpy()
     except (ValueError, OverflowError):  # such as "months since", which has no fixed length
         return time.to_numpy()
-    return (dates if dates.dtype.kind == "M" else time).to_numpy()
+    # Outside 1678 to 2261 xarray gives cftime's dates, whatever the calendar.
+    if options.time_unit and all(getattr(date, "datetime_compatible", False) for date in dates):
+        return np.array([date.isoformat() for date in dates], dtype="M8[us]")
+    return dates if dates.dtype.kind == "M" else time.to_numpy()
 
 
 def _as_block(

@@ -91,7 +91,8 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 def _last_lines(content: bytes) -> list[str]:
     """Lines that look like data, from the end since titles come at the top."""
-    plain, end = [], len(content)
+    plain: list[str] = []
+    end = len(content)
     while end > 0 and len(plain) < _SAMPLE_LINES:
         start = content.rfind(b"\n", 0, end) + 1
         line, end = content[start : min(end, start + 10_000)].decode(errors="ignore"), start - 1

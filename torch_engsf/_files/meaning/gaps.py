@@ -42,8 +42,9 @@ def read_measurements(
     table: Table, positions: list[int], options: Options
 ) -> tuple[dict[int, Floats], list[str]]:
     """Each column's (rows,) finite numbers with NaN for gaps, and notes on what marked those."""
-    is_by_column = isinstance(options.fill_value, Mapping)
-    own = table.by_position(options.fill_value, "fill_value") if is_by_column else {}  # type: ignore[arg-type]
+    by_column = options.fill_value if isinstance(options.fill_value, Mapping) else {}
+    own = table.by_position(by_column, "fill_value")
+    has_none = options.fill_value is not None and not (by_column or shared_fills(options))
     columns, fills, notes = {}, {}, []
     for i in positions:
         given = [*shared_fills(options), *map(str, as_list(own.get(i))), *table.fill_values]
@@ -63,7 +64,7 @@ def read_measurements(
         table.column(i).refuse(
             np.isinf(numbers), f"is infinite. Correct it, or to skip it {advice}."
         )
-        if i not in own and (is_by_column or options.fill_value is None or shared_fills(options)):
+        if i not in own and not has_none:
             _refuse_undeclared_fill(table, i, numbers)
     return columns, notes
 
@@ -127,7 +128,7 @@ def _refuse_undeclared_fill(table: Table, position: int, numbers: Floats) -> Non
     for suspect in filter(_is_marker, ends):
         distinct = np.unique(numbers_given)
         markers = list(filter(_is_marker, (*distinct[:3], *distinct[-3:])))
-        is_repeated = np.count_nonzero(numbers == suspect) > 1
+        is_repeated = int(np.count_nonzero(numbers == suspect)) > 1
         if _stands_out(suspect, np.setdiff1d(distinct, markers), is_repeated):
             advice = setting("fill_value", f"{suspect:.9g}", f"{{{position}:{suspect:.9g}}}")
             table.column(position).refuse(

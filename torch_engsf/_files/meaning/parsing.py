@@ -37,7 +37,7 @@ def parse(column: Column, form: str) -> Dates:
         parts = pc.extract_regex(column.cells, r"^(?P<whole>.*)(?P<fraction>\.\d+)$")
         whole, fraction = parts.flatten()
         extra = np.round(np.asarray(fraction.cast(pa.float64())) * 1e6).astype("m8[us]")
-        return parse(replace(column, cells=whole), form.removesuffix(".%f")) + extra
+        return np.asarray(parse(replace(column, cells=whole), form.removesuffix(".%f")) + extra)
 
     directives = re.findall("%(.?)", form)
     is_plain = set(directives) <= set("YymdbBHIpMS") and len(set(directives)) == len(directives)
@@ -47,7 +47,7 @@ def parse(column: Column, form: str) -> Dates:
     import pandas as pd
 
     stamps = pd.to_datetime(column.cells.to_pandas(), format=form, errors="coerce", utc=True)
-    dates = stamps.dt.tz_localize(None).to_numpy().astype("M8[us]")
+    dates = np.array(stamps.dt.tz_localize(None), dtype="M8[us]")
     is_far = np.isnat(dates)  # pandas 2 has only the years 1678 to 2261
     is_far[is_far] = column.where(is_far).matches(r".*\b(1[0-6]|2[2-9]|[03-9]\d)\d\d.*")
     dates[is_far] = [_parse_one(cell, form) for cell in column.where(is_far).cells.to_pylist()]

@@ -111,7 +111,7 @@ def _format_of_numbers(column: Column, names: list[str]) -> str | None:
         is_unclear = not column.has(r".* 12")
     else:
         years = pc.count_distinct(pc.utf8_slice_codeunits(column.cells, 0, 4)).as_py()
-        is_unclear = years > 1 and column.matches(r"\d{4}( 0?|\D)[1-4]").all()
+        is_unclear = years > 1 and bool(column.matches(r"\d{4}( 0?|\D)[1-4]").all())
     if is_unclear:
         advice = setting("date_format", *(repr(f"%Y{column.cell(0)[4]}%{x}") for x in "mq"))
         column.refuse_cell(0, f"could end in a month, a quarter or another period; {advice}.")
