@@ -10,6 +10,10 @@ nav:
   - Getting started: index.md
   - Choosing a filter: choosing-a-filter.md
   - Your own model: own-model.md
+  - Running a filter: running.md
+  - Any likelihood: likelihoods.md
+  - Sensors and space: space.md
+  - Inversion: inversion.md
   - Your own data: data-files.md
   - Training: training.md
   - Scaling out: scaling-out.md

@@ -28,8 +28,12 @@ class EnGSF : public Filter<T> {
     const Gain<T> gain(prior.anomalies, prior.predicted, width / size);
     const Matrix<T> residuals = prior.anomalies - gain(prior.predicted);
     const Matrix<T> centres = shifted(gain(prior.innovation), residuals, shrink);
+    const bool are_alike =
+        shrink == 0 && kernel_draws_;  // all centres are one, and there is nothing to choose
     const Softmax<T> kernels = softmax<T>(
-        prior.log_weights + gain.log_density(shifted(prior.innovation, prior.predicted, -shrink)));
+        are_alike ? shifted<T>(gain.log_density(transposed<T>(prior.innovation)), prior.log_weights)
+                  : prior.log_weights +
+                        gain.log_density(shifted(prior.innovation, prior.predicted, -shrink)));
     Vector<T> mean = weighted_mean(centres, kernels.weights);
     Vector<T> variance =
         weighted_squares(centres, mean, kernels.weights) + gain.posterior_variance(residuals);
@@ -38,7 +42,8 @@ class EnGSF : public Filter<T> {
         std::max_element(&kernels.weights[0], &kernels.weights[0] + size) - &kernels.weights[0];
     const bool has_one_survivor = !kernel_draws_ && kernels.weights[heaviest] > NEARLY_ALL;
     Matrix<T> members =
-        has_one_survivor
+        are_alike ? centres.view()
+        : has_one_survivor
             ? select_members(centres, Indices(size, heaviest))
             : resample(centres, kernels.weights, resampling_, prior.keys.resampling).members;
     if (kernel_draws_ || has_one_survivor)

@@ -90,7 +90,7 @@ class Recorder {
     if (!path_) return {};
     return [this, &states, cycle, steps](const Run& run, Index step, const Matrix<T>& members) {
       if (step + 1 == steps) return;
-      const Vector<T> mean = applied(members, exponentials(states[run].log_weights));
+      const Vector<T> mean = mean_of_survivors(members, exponentials(states[run].log_weights));
       write_matrix<T>(path_.at(run.number, *path_starts_.at(cycle) + step), mean);
     };
   }

@@ -36,6 +36,20 @@ bool is_finite(const Vector<T>& x) {
   return sum_along<T>(x.size(), [&](Index c) { return T(0) * x.part(c); }) == 0;
 }
 
+// The weighted mean of the members that are finite.
+template <class T>
+Vector<T> mean_of_survivors(const Matrix<T>& x, const Vector<T>& weights) {
+  Vector<T> mean = applied(x, weights);
+  if (is_finite(mean)) return mean;
+  const Vector<T> taint = column_sums(x, [&](Index r, Index c) { return T(0) * x.chunk(r, c); });
+  const auto weighted = [&](Index c, Vec<T> value) {
+    return taint.part(c) == 0 ? weights.part(c) * value : Vec<T>{};
+  };
+  const T total =
+      sum_along<T>(x.columns, [&](Index c) { return weighted(c, splat<Vec<T>>(T(1))); });
+  return 1 / total * row_sums(x, [&](Index r, Index c) { return weighted(c, x.chunk(r, c)); });
+}
+
 // Leave members that are not finite, or have run away, to torch, which redraws them.
 template <class T>
 void require_sound(const Matrix<T>& x) {
@@ -132,6 +146,23 @@ T effective_size(const Vector<T>& weights) {
 template <class T>
 Matrix<T> select_members(const Matrix<T>& x, const Indices& indices) {
   Matrix<T> result(x.rows, indices.size());
+#if defined(__AVX512F__) && !defined(__clang__)
+  if (x.chunks() <= 8) {  // one instruction picks from two chunks
+    Vector<Whole<T>> picks(indices.size());
+    std::copy(indices.begin(), indices.end(), picks.row(0));
+    const Index last = x.chunks() - 1;
+    assign(result, [&, last](Index r, Index c) {
+      const Vec<T>* source = &x.chunk(r, 0);
+      Vec<T> picked = __builtin_shuffle(source[last & ~1], source[last], picks.part(c));
+      for (Index pair = (last & ~1) - 2; pair >= 0; pair -= 2) {
+        const Vec<T> earlier = __builtin_shuffle(source[pair], source[pair + 1], picks.part(c));
+        picked = picks.part(c) < Whole<T>((pair + 2) * LANES<T>) ? earlier : picked;
+      }
+      return picked;
+    });
+    return result;
+  }
+#endif
   parallel_for(x.rows, result.columns, [&](Index r) {
     result.chunk(r, result.chunks() - 1) = Vec<T>{};
     const T* source = x.row(r);

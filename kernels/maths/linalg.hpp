@@ -34,16 +34,23 @@ namespace detail {
 template <class E>
 void eliminate(const Matrix<E>& upper, const Matrix<E>& x, Index r, Index first, Index last,
                bool is_lower = false) {
-  for (Index c = first; c < last; ++c) {
-    Chunk<E> even = x.chunk(r, c), odd{};  // two sums, so that neither waits for the other
-    Index k = is_lower ? c * CHUNK_WIDTH<E> : 0;
-    for (; k + 1 < r; k += 2) {
-      even -= upper(k, r) * x.chunk(k, c);
-      odd -= upper(k + 1, r) * x.chunk(k + 1, c);
+  // Several chunks at a time, so that their sums need not wait for each other.
+  const auto subtract = [&](Index c, auto count) {
+    constexpr int COUNT = decltype(count)::value;
+    Chunk<E> sums[COUNT];
+    ENGSF_UNROLL
+    for (int i = 0; i < COUNT; ++i) sums[i] = x.chunk(r, c + i);
+    for (Index k = is_lower ? c * CHUNK_WIDTH<E> : 0; k < r; ++k) {
+      ENGSF_UNROLL
+      for (int i = 0; i < COUNT; ++i) sums[i] -= upper(k, r) * x.chunk(k, c + i);
     }
-    if (k < r) even -= upper(k, r) * x.chunk(k, c);
-    x.chunk(r, c) = even + odd;
-  }
+    ENGSF_UNROLL
+    for (int i = 0; i < COUNT; ++i) x.chunk(r, c + i) = sums[i];
+  };
+  for (; first + 4 <= last; first += 4) subtract(first, std::integral_constant<int, 4>{});
+  if (last - first == 3) subtract(first, std::integral_constant<int, 3>{});
+  if (last - first == 2) subtract(first, std::integral_constant<int, 2>{});
+  if (last - first == 1) subtract(first, std::integral_constant<int, 1>{});
 }
 
 template <class E>

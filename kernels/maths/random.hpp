@@ -82,14 +82,14 @@ class Normals {
     const auto number = [](Counters x) {
       return __builtin_convertvector(bit_cast<Vec<int32_t, T>>(x), Vec<T>);
     };
-    for (Index i = first * LANES<T>; i < last * LANES<T>; i += LANES<T>) {
-      const Counters random = bits(key, lane_numbers<Counters>() + uint32_t(i));
-      const Vec<T> tail = (number(random & 0x7FFFFFFF) + T(0.5)) * T(0x1p-31);
+    Counters counters = lane_numbers<Counters>() + uint32_t(first * LANES<T>);
+    for (Index i = first * LANES<T>; i < last * LANES<T>; i += LANES<T>, counters += LANES<T>) {
+      const Vec<T> tail = number(bits(key, counters) & 0x7FFFFFFF) * T(0x1p-31) + T(0x1p-32);
       store(cosines + i, square_root(-2 * logarithm(tail)));
     }
-    for (Index i = first * LANES<T>; i < last * LANES<T>; i += LANES<T>) {
-      const Counters random = bits(key, lane_numbers<Counters>() + uint32_t(pairs + i));
-      const auto [cosine, sine] = cos_sin_of_twice(number(random) * T(PI * 0x1p-32));
+    counters = lane_numbers<Counters>() + uint32_t(pairs + first * LANES<T>);
+    for (Index i = first * LANES<T>; i < last * LANES<T>; i += LANES<T>, counters += LANES<T>) {
+      const auto [cosine, sine] = cos_sin_of_twice(number(bits(key, counters)) * T(PI * 0x1p-32));
       const Vec<T> radius = load(cosines + i);
       store(cosines + i, radius * cosine);
       store(sines + i, radius * sine);

@@ -14,13 +14,14 @@ Indices invert_cdf(const Vector<T>& weights, const Point& point) {
   std::vector<double> cdf(size);
   double total = 0;
   for (Index i = 0; i < size; ++i) cdf[i] = total += weights[i];
+  std::vector<double> targets(size);
+  for (Index i = 0; i < size; ++i) targets[i] = point(i) * total;
+  // All searches halve their span together, so none waits for its last step, or mispredicts it.
   Indices owners(size);
-  for (Index i = 0; i < size; ++i) {
-    const double target = point(i) * total;
-    Index owner = 0;  // a search without branches, which random targets would mispredict
-    for (Index span = size; span > 1; span -= span / 2)
-      owner += (cdf[owner + span / 2 - 1] < target) * (span / 2);
-    owners[i] = int32_t(owner);
+  for (Index span = size; span > 1; span -= span / 2) {
+    const int32_t half = int32_t(span / 2);
+    for (Index i = 0; i < size; ++i)
+      owners[i] += -int32_t(cdf[owners[i] + half - 1] < targets[i]) & half;
   }
   return owners;
 }

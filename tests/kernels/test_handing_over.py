@@ -28,7 +28,7 @@ def test_a_users_model_is_not_run_twice_for_a_member_that_fails(name, variant, h
 
     def fails_once(x, t):
         calls.append(float(t))
-        if t == 3:
+        if t == 2:
             x[1, 4] = torch.nan
         return 0.9 * x
 
@@ -38,7 +38,7 @@ def test_a_users_model_is_not_run_twice_for_a_member_that_fails(name, variant, h
         ring(dynamics=te.Map(fails_once, 0.3)), FILTERS[name](), y, times, **options
     )
     assert_same(*results)
-    assert handed_over == [1] and calls.count(3.0) == 2
+    assert handed_over == [1] and calls.count(2.0) == 2
     assert results[1].history["failed_members"].nonzero().tolist() == [[1, 1]]
 
 
