@@ -20,6 +20,7 @@ keep: [mean, std]
 
 device: auto
 dtype: float32
+kernels: auto
 compile: auto
 chunk: auto
 resume: null
@@ -113,7 +114,8 @@ hydra:
         forecast, lag     cycles to predict past the data; cycles to smooth over, or all
         keep              the series in results.npz, such as [mean,std,truth,rmse]
         device, dtype     auto, cpu, cuda, ...; float32 or float64
-        compile, chunk    auto, true or false; the most runs computed at once
+        kernels, compile  the C++ kernels; torch.compile: auto, true or false
+        chunk             the most runs computed at once
         log.*             tensorboard, figures, console: true or false
         hydra.run.dir     the run's folder; a new one under runs/ by default
 

@@ -36,7 +36,7 @@ def test_every_setup_runs(finished, setup, monkeypatch, tmp_path):
     assert summary["metrics"]["spread"]["mean"] > 0
 
 
-def test_the_default_is_the_papers_example_4_run_eagerly():
+def test_the_default_is_the_papers_example_4_without_compiling():
     experiment = plan(build(compose(["device=cpu"])))
     config = experiment.config
     assert (config["cycles"], config["members"], config["batch"]) == (1000, 100, 8)
@@ -45,7 +45,9 @@ def test_the_default_is_the_papers_example_4_run_eagerly():
 
 
 def test_a_large_batch_is_compiled_and_cut_into_equal_chunks():
-    config = plan(build(compose(["device=cpu", "model=lorenz63", "batch=10000"]))).config
+    config = plan(
+        build(compose(["device=cpu", "model=lorenz63", "batch=10000", "kernels=false"]))
+    ).config
     assert config["compile"] is True
     assert config["chunk"] < 10000
     assert 10000 % config["chunk"] == 0

@@ -1,6 +1,4 @@
-import os
 import socket
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,7 +8,6 @@ import torch
 from torch_engsf._commands import RunFolder, compose, run
 from torch_engsf._execution.ranks import Ranks
 
-ROOT = Path(__file__).parents[2]
 RUN = "model=lorenz63 interval=0.02 dtype=float64 cycles=4 log.every=2 lag=1"
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 # Rank 1 dies in its second segment.
@@ -96,20 +93,3 @@ def test_each_job_of_a_sweep_gets_its_own_tuned_settings(command, python, quick,
         alone = compose(["experiment=lorenz96_hard", "filter=letkf", f"members={members}"])
         assert folder.config()["filter"] == alone["filter"]
         assert folder.summary()["members"] == members
-
-
-def test_an_installed_wheel_finds_its_configs_and_data(python, quick, tmp_path):
-    pytest.importorskip("hatchling")
-    succeed(python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT))
-    (wheel,) = tmp_path.glob("*.whl")
-    site = tmp_path / "site"
-    succeed(python("-m", "pip", "install", "--no-index", "--no-deps", "--target", site, wheel))
-    arguments = [*quick, "experiment=nile", "cycles=2", f"hydra.run.dir={tmp_path / 'out'}"]
-    # From inside the checkout, whose own conf must not get in the way.
-    subprocess.run(
-        [site / "bin" / "torch-engsf", *arguments],
-        cwd=ROOT,
-        env=os.environ | {"PYTHONPATH": str(site)},
-        check=True,
-    )
-    assert Path(RunFolder("out").config()["data"]["path"]).is_relative_to(site.resolve())

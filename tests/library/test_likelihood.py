@@ -137,7 +137,9 @@ def test_one_wild_outlier_does_not_drag_the_estimate(device):
 
 
 def test_the_proposal_finds_a_large_count_that_the_bootstrap_filter_misses(device):
-    model = model_of(te.Linear(1.0), te.Likelihood(lambda x, t: dist.Poisson(x)), [1e6], 1e10, device)
+    model = model_of(
+        te.Linear(1.0), te.Likelihood(lambda x, t: dist.Poisson(x)), [1e6], 1e10, device
+    )
     result = te.assimilate(model, te.EnGSF(), [1.1e6], [1], members=200, batch=12)
     assert_unbiased(result.mean, 1.1e6, bias=15)
     assert_unbiased(result.std, 1.1e6**0.5, bias=20)
@@ -183,7 +185,9 @@ def test_a_filter_that_learns_nothing_says_so(case, filter, device):
 
 @weighted
 def test_members_with_impossible_parameters_are_left_out(filter, device):
-    model = model_of(te.Linear(1.0), te.Likelihood(lambda x, t: dist.Poisson(x)), [1.0], 1.0, device)
+    model = model_of(
+        te.Linear(1.0), te.Likelihood(lambda x, t: dist.Poisson(x)), [1.0], 1.0, device
+    )
     result = with_one_warning(
         "members failed", lambda: te.assimilate(model, filter, [2], [1], members=1000, batch=8)
     )

@@ -108,6 +108,7 @@ def test_a_score_is_the_commands(device, tmp_path):
     overrides = "model=double_well filter=engsf members=20 batch=2 cycles=3 burn_in=1"
     ours = filter_truths(study, overrides, simulate_truths(study, overrides))["rmse"]
     quiet = f"seed=3 device={device} compile=false log.figures=false filter.bandwidth=paper"
+    quiet += " kernels=false"
     summary = run(compose(f"{overrides} {quiet}".split()), tmp_path / "run")
     np.testing.assert_allclose(ours, summary["metrics"]["rmse"]["per_seed"], rtol=1e-4)
 

@@ -118,6 +118,7 @@ class Chunk:
                 truth=None if truth is None else truth.nan_to_num(),
                 keep=keep if truth is None else {*keep, "mean", "std", "path"},
                 lag=self._experiment.lag,
+                kernels=self._config["kernels"],
                 compile=self._config["compile"],
             )
         return result.state, {**result.history, "y": y}

@@ -11,10 +11,13 @@ from torch_engsf._files import describe
 from torch_engsf._reports.tables import summary_text
 from torch_engsf._setup.experiment import Experiment
 from torch_engsf._setup.measured import Measured
+from torch_engsf._setup.planning import slow_path_reason
 
 
 class Console:
     """Only the rank that `leads` speaks: warnings always, and all else if `log.console`."""
+
+    has_named_slow_path = False  # shared, so that a sweep says it once
 
     def __init__(self, experiment: Experiment, leads: bool) -> None:
         self._experiment, self._leads = experiment, leads
@@ -28,10 +31,14 @@ class Console:
         self._say(
             f"{chosen['filter']} on {chosen['experiment'] or chosen['model']}{size}, "
             f"batch={config['batch']}, cycles={config['cycles']}, {config['dtype']} on "
-            f"{self._experiment.like.device}\nFolder: {folder}"
+            f"{self._experiment.like.device}{', with the kernels' * self._experiment.on_kernels}\n"
+            f"Folder: {folder}"
         )
         if isinstance(data := self._experiment.source, Measured):
             self._say("\n  ".join([f"Read {config['data']['path']}", *describe(data.file)]))
+        if not Console.has_named_slow_path and (reason := slow_path_reason(self._experiment)):
+            Console.has_named_slow_path = True
+            self.warn(f"This runs on the slow path, without the C++ kernels: {reason}.")
         if config["compile"]:
             self._say("Compiling; the first time, this takes up to a minute.")
 

@@ -32,6 +32,12 @@ def summarise(experiment: Experiment, stored: Checkpoint, states: States) -> dic
         "forecast": config["forecast"],
         "burn_in": config["burn_in"] if stored.sums.has_passed_burn_in else 0,
         "device": str(experiment.like.device),
+        "path": "kernels"
+        if experiment.on_kernels
+        else "compiled"
+        if config["compile"]
+        else "torch",
+        "kernels": experiment.on_kernels,
         "compiled": config["compile"],
         "run_cycles_per_second": config["batch"] * progress.cycle / progress.loop_seconds,
         "compile_seconds": progress.compile_seconds,

@@ -100,7 +100,8 @@ def _twin(config: Config, model: StateSpaceModel, filter: Filter) -> Twin:
         initial = initial_truth(initial, config["batch"], model.prior.dim)
     true_model = model if truth["noise"] else without_noise(model)
     seeds = range(config["seed"], config["seed"] + config["batch"])
-    return Twin(true_model, seeds, config["start"], initial, truth["spin_up"])
+    kernels = config["kernels"] is not False
+    return Twin(true_model, seeds, config["start"], initial, truth["spin_up"], kernels)
 
 
 def _measured(config: Config, model: StateSpaceModel, filter: Filter) -> Measured:

@@ -29,6 +29,7 @@ class Experiment:
         filter: on the run's device.
         source: where the observations come from.
         segment: the most cycles that are computed before any is recorded.
+        on_kernels: whether the C++ kernels run the cycles.
     """
 
     config: Config
@@ -36,6 +37,7 @@ class Experiment:
     filter: Filter
     source: Twin | Measured
     segment: int = 1
+    on_kernels: bool = False
 
     @property
     def like(self) -> Tensor:

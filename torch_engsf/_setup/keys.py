@@ -66,6 +66,7 @@ _RULES = {
     ),
     "device": _Rule("auto, cpu, cuda or another torch device", lambda v: isinstance(v, str)),
     "dtype": _Rule("float32 or float64", lambda v: v in ("float32", "float64")),
+    "kernels": _SWITCH.or_auto(),
     "compile": _SWITCH.or_auto(),
     "chunk": _whole(1).or_auto(),
     "resume": _PATH,

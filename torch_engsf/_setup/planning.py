@@ -1,4 +1,4 @@
-"""Decide `compile`, `chunk` and `log.every`, and refuse a run that cannot fit.
+"""Decide the path, `chunk` and `log.every`, and refuse a run that cannot fit.
 
 The decisions rest on the config, never on a clock or on the memory that happens to be free, so
 that the same command gives the same numbers.
@@ -13,6 +13,8 @@ from pathlib import Path
 import torch
 
 from torch_engsf._errors import InputError
+from torch_engsf._kernels.choice import missing, obstacle, use_kernels
+from torch_engsf._kernels.dynamics import has_kernel
 from torch_engsf._loop.memory import bytes_per_run, require_memory
 from torch_engsf._loop.result import KEEPABLE
 from torch_engsf._maths.scores import QUANTILE_LEVELS
@@ -21,25 +23,41 @@ from torch_engsf._setup.measured import Measured
 
 _WORTH_COMPILING = 100.0  # seconds of eager work; a cold compile takes about 40
 _BUDGET = 2**27  # bytes, for a chunk on the CPU and for one segment's records
-_LONGEST_SEGMENT = 50  # cycles
-_SEGMENT_SECONDS = 10.0
+_LOG_EVERY, _LONGEST_SEGMENT = 50, 1000  # cycles
+_WAIT, _WAIT_ON_KERNELS = 10.0, 20.0  # seconds of eager work, between log points and in a segment
 _STATE_COPIES = 4  # before and after a segment, and on their way to a checkpoint
 _SMOOTHING_COPIES = 2  # of one run's members at all times
 _BOOKKEEPING = 2000  # bytes of scores and summary for each run
 
 
 def plan(experiment: Experiment) -> Experiment:
-    """`experiment` with no `auto` left but the device."""
+    """`experiment` with no `auto` left but `device` and `kernels`."""
     config = copy.deepcopy(experiment.config)
+    job = experiment.model, experiment.filter, experiment.like
+    with torch.no_grad():
+        on_kernels = use_kernels(config["kernels"], config["compile"] is True, *job)
     if config["compile"] == "auto":
-        config["compile"] = experiment.length * _eager_seconds(experiment) > _WORTH_COMPILING
+        is_long = experiment.length * _eager_seconds(experiment) > _WORTH_COMPILING
+        config["compile"] = is_long and not on_kernels
     if config["chunk"] == "auto":
         config["chunk"] = _chunk(experiment)
-    if config["log"]["every"] == "auto":
-        config["log"]["every"] = _segment(experiment, config["chunk"])
-    planned = replace(experiment, config=config, segment=config["log"]["every"])
+    segment = config["log"]["every"]
+    if segment == "auto":
+        most = _BUDGET // _bytes_per_cycle(experiment, config["chunk"])
+        limits = (_LOG_EVERY, math.ceil(experiment.length / 5), most, _cycles_in(_WAIT, experiment))
+        segment = config["log"]["every"] = max(1, min(limits))
+        if on_kernels and has_kernel(experiment.model.dynamics):  # where a call costs many cycles
+            longest = min(_LONGEST_SEGMENT, most, _cycles_in(_WAIT_ON_KERNELS, experiment))
+            segment *= max(1, longest // segment)
+    planned = replace(experiment, config=config, segment=segment, on_kernels=on_kernels)
     _check_memory(planned)
     return planned
+
+
+def slow_path_reason(experiment: Experiment) -> str | None:
+    """Why this installation has no kernels, if they would have served a planned `experiment`."""
+    could_serve = obstacle(experiment.model, experiment.filter, experiment.like) is None
+    return missing() if could_serve and experiment.config["kernels"] == "auto" else None
 
 
 def check_disk(experiment: Experiment, folder: Path, done: int) -> None:
@@ -106,17 +124,15 @@ def _chunk(experiment: Experiment) -> int:
     return next((size for size in range(most, most // 2, -1) if batch % size == 0), most)
 
 
-def _segment(experiment: Experiment, chunk: int) -> int:
-    itemsize, batch = experiment.like.dtype.itemsize, experiment.config["batch"]
+def _bytes_per_cycle(experiment: Experiment, chunk: int) -> int:
+    """What each cycle of a segment adds to the records in memory."""
+    itemsize, batch = experiment.like.dtype.itemsize, int(experiment.config["batch"])
     paths = 4 * (_steps(experiment) + 2) * experiment.model.prior.dim * itemsize
-    per_cycle = min(chunk, batch) * paths + batch * (_recorded_bytes(experiment) + 16 * itemsize)
-    limits = (
-        _LONGEST_SEGMENT,
-        math.ceil(experiment.length / 5),
-        _BUDGET // per_cycle,
-        _SEGMENT_SECONDS / _eager_seconds(experiment),
-    )
-    return max(1, int(min(limits)))
+    return min(chunk, batch) * paths + batch * (_recorded_bytes(experiment) + 16 * itemsize)
+
+
+def _cycles_in(seconds: float, experiment: Experiment) -> int:
+    return int(seconds / _eager_seconds(experiment))
 
 
 def _check_memory(experiment: Experiment) -> None:

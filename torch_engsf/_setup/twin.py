@@ -16,7 +16,7 @@ from torch_engsf._loop.simulate import simulate_from, true_state
 from torch_engsf._models.covariance import Covariance
 from torch_engsf._models.state_space import StateSpaceModel, select_runs
 
-_SPIN_UP_STEPS = 50  # taken at once, with all their noise in memory
+_SPIN_UP_AT_ONCE = 2**20  # numbers in the steps of one call, whose noise is all in memory
 
 
 class TruthWarning(BlowUpWarning):
@@ -33,6 +33,7 @@ class Twin:
         start: when the filter's prior holds.
         initial: `(batch, m)`, the truth before its spin-up; None draws it from the prior.
         spin_up: how long the truth runs before `start`.
+        kernels: whether the C++ kernels may take its steps.
     """
 
     model: StateSpaceModel
@@ -40,6 +41,7 @@ class Twin:
     start: float
     initial: Tensor | None
     spin_up: float
+    kernels: bool
 
     def select(self, runs: slice) -> "Twin":
         """The truths of a part of the batch."""
@@ -53,9 +55,10 @@ class Twin:
         steps = math.ceil(self.spin_up / dt - 1e-6)
         origin = self.start - steps * dt
         state = true_state(self.model, len(self.seeds), self.seeds[0], origin, self.initial)
-        for left in reversed(range(0, steps, _SPIN_UP_STEPS)):
+        at_once = max(1, _SPIN_UP_AT_ONCE // state.ensemble.numel())
+        for left in reversed(range(0, steps, at_once)):
             time = torch.tensor([self.start - left * dt], dtype=torch.float64)
-            state, _ = simulate_from(self.model, state, time)
+            state, _ = simulate_from(self.model, state, time, kernels=self.kernels)
         return replace(state, cycle=0)
 
     def advance(
@@ -65,7 +68,9 @@ class Twin:
 
         A truth that blows up is marked in `failed_at`, and is NaN from there on.
         """
-        last, record = simulate_from(self.model, state, times, compiler, track=True)
+        last, record = simulate_from(
+            self.model, state, times, compiler, track=True, kernels=self.kernels
+        )
         is_finite = record["truth"].isfinite().all(-1) & record["y"].isfinite().all(-1)
         is_lost = ((~is_finite).cumsum(1) > 0) | (state.failed_at >= 0).unsqueeze(1)
         is_new = is_lost[:, -1] & (state.failed_at < 0)

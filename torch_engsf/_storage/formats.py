@@ -38,6 +38,7 @@ def config_from_format_1(config: Config) -> Config:
     return config | {
         "filter": config["filter"] | (defaults | config["filter"]),
         "automatic": [] if config["data"]["path"] is None else automatic,
+        "kernels": False,
         "legacy": ["ode_noise"],
     }
 

@@ -12,7 +12,7 @@ from torch_engsf._setup.measured import Measured
 from torch_engsf._storage.checkpoint import Checkpoint, Progress
 from torch_engsf._storage.folder import RunFolder
 
-_CHANGEABLE = ("cycles", "device", "compile", "chunk", "log", "checkpoint")
+_CHANGEABLE = ("cycles", "device", "kernels", "compile", "chunk", "log", "checkpoint")
 _CHANGEABLE_WITH_A_FILE = ("forecast", "interval", "data.path", "data.max_megabytes")
 
 

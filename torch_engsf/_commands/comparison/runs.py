@@ -18,7 +18,7 @@ from torch_engsf._storage.folder import RunFolder, find_runs
 
 # These choose which seeds run, how fast, and what is stored, but not what a seed's score means.
 _INCIDENTAL = (
-    *("seed", "batch", "compile", "chunk", "keep", "variables", "log", "checkpoint"),
+    *("seed", "batch", "kernels", "compile", "chunk", "keep", "variables", "log", "checkpoint"),
     *("data.max_megabytes", "legacy", *BOOKKEEPING),
 )
 

@@ -65,6 +65,7 @@ def filter_truths(
                 members=config["members"],
                 seed=config["seed"],
                 truth=known["truth"],
+                kernels=False,
                 keep=keep if snapshot is None else [*keep, "ensemble"],
             ).history
         found = {name: history[name][:, config["burn_in"] :].mean(1) for name in ("rmse", "ess")}
@@ -83,7 +84,7 @@ def filter_truths(
 def study_config(study: Study, overrides: str) -> Config:
     """The command's config for `overrides`, with the study's seed and the paper's EnGSF."""
     shared = [f"{key}={study.settings[key]}" for key in ("seed", "device")]
-    config = compose([*shared, *overrides.split()])
+    config = compose([*shared, "kernels=false", *overrides.split()])
     if config["chosen"]["filter"] == "engsf":
         config["filter"] |= {"bandwidth": "paper", "inflation": 1.0}
     return config
