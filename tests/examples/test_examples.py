@@ -77,3 +77,22 @@ def test_the_plumes_mass_and_centre_follow_the_closed_form(device):
     assert along_x.sum().item() == pytest.approx(100 * 3 * torch.pi, rel=1e-3)
     drift = example["FLOW"] * 50 / example["SPACING"]
     assert centre.item() == pytest.approx(example["LEAK"][1] + drift, abs=0.02)
+
+
+def test_the_rates_of_lynx_and_hare_agree_with_stans(run, tmp_path):
+    estimates = run("lynx_hare")
+    for name, (mean, sd) in load("lynx_hare")["STAN"].items():
+        assert estimates[name][0] == pytest.approx(mean, abs=sd)
+        assert estimates[name][1] == pytest.approx(sd, rel=0.4)
+    assert matplotlib.image.imread(tmp_path / "lynx_hare.png").std() > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("epidemic", ["--members=200"]), ("volatility", ["--days=150"])]
+)
+def test_the_truth_lies_within_the_error_bars(name, options, run, tmp_path):
+    scores = run(name, *options)
+    assert scores["error"] < 0.75 * scores["prior error"]
+    assert scores["spread"] == pytest.approx(scores["error"], rel=0.2)
+    assert scores["within 2 sd"] > 0.9
+    assert matplotlib.image.imread(tmp_path / f"{name}.png").std() > 0

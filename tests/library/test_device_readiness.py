@@ -141,6 +141,18 @@ def test_options_stay_on_the_device(filter, expected):
     assert waits(ring_model("meta", dim=4), filter) == expected
 
 
+@every_ensemble_filter
+@pytest.mark.parametrize("learns", [False, True], ids=["filtering", "training"])
+def test_a_likelihood_stays_on_the_device(name, learns):
+    size = torch.ones((), device="meta", requires_grad=learns)
+    counts = te.Likelihood(
+        lambda x, t: torch.distributions.NegativeBinomial(size, logits=x[..., ::2]), [0, 2]
+    )
+    model = te.StateSpaceModel(te.Lorenz95(4, noise=0.1), counts, te.Gaussian(np.zeros(4), 1.0))
+    filter = make_filter(name, "meta")
+    assert waits(model.to("meta"), filter) == WAITS.get(type(filter), set())
+
+
 def test_only_a_dense_model_noise_that_varies_needs_a_root_at_each_step():
     assert waits(linear_model(VARYING, "meta"), te.EnKF()) == {"_linalg_eigh"}
 

@@ -1,5 +1,7 @@
 """Filters under a `Likelihood`, against a grid filter and against `Observation`."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -119,10 +121,10 @@ def test_other_densities_against_the_grid_filter(case, filter, device):
     [te.LocalEnGSF(1.0, inflation=1.0), te.IteratedEnGSF(1.0, forecasts=2, inflation=1.0)],
     ids=["local", "iterated"],
 )
-@pytest.mark.filterwarnings("ignore:EnKF learns nothing")
 def test_the_local_mixtures_gain_from_the_density(case, filter, device):
     mixture, _, _ = compare_with_grid(case, filter, 40, device, members=200, batch=2)
-    linear, _, _ = compare_with_grid(case, te.EnKF(), 40, device, members=200, batch=2)
+    with warnings.catch_warnings(action="ignore"):  # that it learns nothing of a volatility
+        linear, _, _ = compare_with_grid(case, te.EnKF(), 40, device, members=200, batch=2)
     assert mixture < 0.8 * linear
 
 
@@ -213,6 +215,12 @@ def test_gradients_stay_finite_at_a_rate_of_zero_and_across_gaps(name, device):
     y = [[1, np.nan], [np.nan, np.nan], [0, 3]]
     te.assimilate(model, make_filter(name, device), y, [1, 2, 3]).log_likelihood.backward()
     assert share.grad.isfinite() and share.grad != 0
+
+
+def test_no_cases_are_certain_where_none_are_expected(device):
+    counts = te.Likelihood(lambda x, t: dist.NegativeBinomial(5.0, logits=x[..., :1].log()))
+    state = te.State.from_ensemble(torch.tensor([[0.0, 1], [0, 2], [0, 3]], device=device))
+    assert_close(te.analyse(counts, te.SIR(), state, [0.0])[1].log_likelihood, 0, 1e-6)
 
 
 def test_a_run_carries_on_where_it_stopped(device):

@@ -103,3 +103,24 @@ def test_a_healthy_run_gets_no_warning(name, device):
     model = kicked_model(0.0, device, torch.float32)
     result = te.assimilate(model, make_filter(name, device), Y.astype("f4"), TIMES, batch=3)
     assert result.failed_at.tolist() == [-1] * 3
+
+
+@pytest.mark.parametrize(("variance", "outlier"), [(1e7, 0.0), (1.0, 40.0)])
+def test_weights_that_are_lost_in_a_single_cycle_get_one_warning(variance, outlier, device):
+    model, y = (
+        model_of(te.Linear(1.0, 0.1), te.Observation(), [0.0], variance, device),
+        np.zeros(30),
+    )
+    y[20] = outlier
+    cycle = 20 if outlier else 0
+    with_one_warning(f"in cycle {cycle})", lambda: te.assimilate(model, te.SIR(), y, range(1, 31)))
+
+
+@pytest.mark.parametrize("filter", [te.SIR(), te.EnGSF()], ids=["sir", "engsf"])
+def test_long_healthy_runs_get_none(filter, device):
+    model, times = (
+        model_of(te.Linear(0.9, 0.3), te.Observation(), [0.0], 1.0, device),
+        range(1, 501),
+    )
+    result = te.assimilate(model, filter, te.simulate(model, times, batch=8)[1], times)
+    assert result.ess.min() < 30

@@ -65,18 +65,19 @@ class Likelihood(Observation):
 
     def log_density(self, x: Tensor, y: Tensor, time: Tensor) -> Tensor:
         """Of each component of `y` `(batch, n)` given `x`, `(batch, N, n)`; 0 where missing."""
-        y = y.unsqueeze(-2)
+        y, never = y.unsqueeze(-2), torch.finfo(x.dtype).min
 
         def evaluate(x: Tensor) -> Tensor:
             with self._distribution(x, time) as distribution:
                 # Even a value that is then ignored must have a finite derivative.
                 values = torch.where(y.isnan(), support.any_value(distribution, y), y)
                 logs = distribution.log_prob(values).to(x)
-                possible = properties.is_valid(distribution, x) & ~logs.isnan()
-                possible = possible & support.contains(distribution, values)
-            return torch.where(y.isnan(), 0.0, torch.where(possible, logs, -torch.inf))
+                logs = torch.where(support.contains(distribution, values), logs, never)
+                logs = torch.where(properties.is_valid(distribution, x), logs, torch.nan)
+            return torch.where(y.isnan(), 0.0, logs.clamp_min(never))
 
-        return shielded(evaluate, x)
+        logs = shielded(evaluate, x)  # an impossible value is no failure, and needs no shield
+        return torch.where(logs > never, logs, -torch.inf)
 
     def is_gaussian(self, x: Tensor, time: Tensor) -> bool:
         """Whether it is a `Normal` whose scale is that of all members, so `compare` is exact."""
@@ -122,6 +123,7 @@ class Likelihood(Observation):
             while isinstance(distribution, Independent):
                 distribution = distribution.base_dist
             _check_shape(distribution, x)
+            properties.mend_edges(distribution)
             yield distribution
 
 

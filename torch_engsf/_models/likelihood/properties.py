@@ -6,8 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
+from torch.distributions.constraints import Constraint
 
 _WITHOUT_VARIANCE = (distributions.Cauchy, distributions.HalfCauchy, distributions.Pareto)
+_SUREST = 1e4  # the largest logit
 _WITHIN_ONE_SD = (0.1587, 0.5, 0.8413)  # a normal's quantiles at -1, 0 and 1
 
 
@@ -28,17 +30,19 @@ def unvalidated() -> Iterator[None]:
 def is_valid(distribution: Distribution, like: Tensor) -> Tensor:
     """Where the parameters are in range; it broadcasts to `(batch, N, n)`."""
     valid = torch.ones((), dtype=torch.bool, device=like.device)
-    try:
-        rules = distribution.arg_constraints
-    except NotImplementedError:
-        return valid
-    for name, rule in rules.items():
-        value = distribution.__dict__.get(name)  # not a lazy one, such as probs beside logits
-        if not isinstance(value, Tensor) or constraints.is_dependent(rule):
-            continue
+    for _, value, rule in _parameters(distribution):
         # A count of trials that is a state need not be whole.
         valid = valid & (value >= 0 if rule.is_discrete else rule.check(value))
     return valid
+
+
+def mend_edges(distribution: Distribution) -> None:
+    """Spare it 0 / 0 and 0 · ∞ where a rate or a chance is 0, as it is at a bound."""
+    for name, value, rule in _parameters(distribution):
+        if name == "logits":
+            vars(distribution)[name] = value.clamp(-_SUREST, _SUREST)
+        elif value.requires_grad and (lowest := getattr(rule, "lower_bound", None)) is not None:
+            vars(distribution)[name] = torch.where(value == lowest, value.detach(), value)
 
 
 def moments(distribution: Distribution, like: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -59,6 +63,20 @@ def moments(distribution: Distribution, like: Tensor) -> tuple[Tensor, Tensor] |
 def is_additive_normal(distribution: Distribution) -> bool:
     """Whether it is a `Normal` with a scale that was broadcast over the members."""
     return type(distribution) is distributions.Normal and distribution.scale.stride(1) == 0
+
+
+def _parameters(distribution: Distribution) -> list[tuple[str, Tensor, Constraint]]:
+    """Those that it was given; not the lazy ones, such as probs beside logits."""
+    try:
+        rules = distribution.arg_constraints
+    except NotImplementedError:
+        return []
+    given = [(name, vars(distribution).get(name), rule) for name, rule in rules.items()]
+    return [
+        (name, value, rule)
+        for name, value, rule in given
+        if isinstance(value, Tensor) and not constraints.is_dependent(rule)
+    ]
 
 
 def _stated_moments(distribution: Distribution, like: Tensor) -> tuple[Tensor, Tensor]:
