@@ -143,3 +143,10 @@ def test_a_window_is_carried_through_chunks_and_its_cost_is_shown(finished, asse
     assert_same(folder, finished(overrides), rtol=1e-8)
     assert count > 4
     assert f"{count} one-cycle forecasts a cycle" in capsys.readouterr().out
+
+
+def test_weights_that_are_lost_only_in_the_burn_in_get_no_warning(finished):
+    overrides = "model=linear filter=sir members=100 model.prior.cov=1e4 truth.initial=[0,0]"
+    overrides += " model.dynamics.noise=4 model.observation.noise=1 cycles=30 batch=4"
+    assert "weights" in finished(overrides).summary()["warnings"][0]
+    assert finished(f"{overrides} burn_in=15").summary()["warnings"] == []

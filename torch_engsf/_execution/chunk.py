@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_engsf._compile import Compiler
-from torch_engsf._errors import CollapseWarning, InputError
+from torch_engsf._errors import CollapseWarning, InputError, MissWarning
 from torch_engsf._execution.arrays import Arrays
 from torch_engsf._execution.score_sums import METRICS
 from torch_engsf._execution.states import States
@@ -25,7 +25,7 @@ from torch_engsf._setup.measured import Measured
 from torch_engsf._setup.twin import Twin
 
 PREVIEWED = 3  # how many of the first variables a figure can show, whatever is kept
-_HEALTH_WINDOW = 20  # cycles; over fewer, one unlucky cycle would look like degeneracy
+_HEALTH_WINDOW = 50  # cycles; over fewer, a few unlucky ones would look like degeneracy
 
 
 class Chunk:
@@ -40,7 +40,7 @@ class Chunk:
             self._source = self._source.select(runs)
         else:
             self._model = self._source.with_own_noise(self._model, runs, experiment.like.device)
-        self._recent_ess: list[Tensor] = []
+        self._recent_ess = torch.empty(len(experiment.seeds[runs]), 0)
         observed = picked_variables(experiment.model) or []
         self._previewed = [observed.index(i) if i in observed else None for i in range(PREVIEWED)]
 
@@ -97,11 +97,15 @@ class Chunk:
 
     def check_health(self, state: State, ess: Tensor) -> None:
         """Warn of collapse, once enough segments' `ess` `(runs, T)` have come together."""
-        self._recent_ess.append(ess)
-        recent = torch.cat(self._recent_ess, dim=1).to(state.ensemble.device)
-        if recent.shape[1] >= _HEALTH_WINDOW or state.cycle == self._config["cycles"]:
-            self._recent_ess.clear()
-            warn_of_collapse(self._filter, state, recent)
+        if self._is_settling(state.cycle - 1) or state.cycle > self._config["cycles"]:
+            return
+        self._recent_ess = torch.cat([self._recent_ess[:, -_HEALTH_WINDOW:], ess], dim=1)
+        if self._recent_ess.shape[1] >= _HEALTH_WINDOW or state.cycle == self._config["cycles"]:
+            warn_of_collapse(self._filter, state, self._recent_ess.to(state.ensemble.device))
+
+    def _is_settling(self, cycle: int) -> bool:
+        """In a burn-in that will end, a filter is not expected to have found the state."""
+        return bool(cycle < self._config["burn_in"] < self._config["cycles"])
 
     def _assimilate(
         self, state: State, times: Tensor, y: Tensor, truth: Tensor | None
@@ -109,6 +113,8 @@ class Chunk:
         keep = KEEPABLE.keys() & self._experiment.series
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CollapseWarning)  # left to check_health
+            if self._is_settling(state.cycle):
+                warnings.simplefilter("ignore", MissWarning)
             result = assimilate(
                 self._model,
                 self._filter,

@@ -34,8 +34,8 @@ def estimate_columns(experiment: Experiment, data: Measured, series: Arrays) -> 
     add(data.file.time_name, data.file.label(data.times)[cycles])
     if len(data.y) > len(data.file.y):
         add("seed", np.array(experiment.seeds)[runs])
-    for key, values in experiment.per_run().items():
-        add(key, np.array([str(value) for value in values])[runs])
+    for key, settings in experiment.per_run().items():
+        add(key, np.array([str(setting) for setting in settings])[runs])
     if has_forecast:
         add("forecast", is_ahead[runs, cycles])
     statistics = {"mean": series["mean"], "sd": series["std"]}

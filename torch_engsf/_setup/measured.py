@@ -98,7 +98,8 @@ class Measured:
         if len(ends) != len(self.file.y):
             return None
         was_there = self.file.present & (self.file.times <= np.array(ends, float)[:, None])
-        return self._digest(was_there.any(0), was_there[:, was_there.any(0), None])
+        times = np.asarray(was_there.any(0))
+        return self._digest(times, was_there[:, times, None])
 
     def _digest(self, times: slice | NDArray[np.bool_], counted: NDArray[np.bool_]) -> str:
         digest = hashlib.sha256(self.file.times[times].tobytes())

@@ -31,7 +31,7 @@ def check_format(found: int, path: Path) -> None:
 
 def config_from_format_1(config: Config) -> Config:
     """The config under which the run keeps its numbers."""
-    config = _renamed(config)
+    config = dict(_renamed(config))
     typed = dict(override.lstrip("+").partition("=")[::2] for override in config["overrides"])
     automatic = [key for key in ("cycles", "interval") if typed.get(key, "auto") == "auto"]
     defaults = _EARLIER_DEFAULTS.get(config["filter"].get("_target_"), {})

@@ -1,6 +1,7 @@
 """Example 1: one update of a prior with two narrow modes."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch_engsf._commands.paper.bimodal_figures import (
 from torch_engsf._commands.paper.report import Report, paired_rows
 from torch_engsf._commands.paper.study import Study
 from torch_engsf._execution.arrays import Arrays
+from torch_engsf._filters.base import Filter
 from torch_engsf._filters.engsf import EnGSF
 from torch_engsf._filters.enkf import EnKF
 from torch_engsf._filters.ensrf import EnSRF
@@ -25,7 +27,11 @@ from torch_engsf._models.observation import Observation
 from torch_engsf._setup.config import Config
 
 MODES, MODE_SD = (-1.5, 1.5), 0.1
-_FILTERS = {"enkf": EnKF, "ensrf": EnSRF, "engsf": partial(EnGSF, "paper")}
+_FILTERS: dict[str, Callable[[], Filter]] = {
+    "enkf": EnKF,
+    "ensrf": EnSRF,
+    "engsf": partial(EnGSF, "paper"),
+}
 _GRID = (-2.5, 2.5, 1001)  # beyond it the prior has less than 1e-22 of its mass
 _POINTS_AT_ONCE = 25
 
