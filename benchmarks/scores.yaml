@@ -101,3 +101,27 @@ tables:
       - {filter: letkf, members: 40, settings: radius=6 inflation=adaptive rotate=true}
       - {filter: local_engsf, members: 40, settings: radius=7}
       - {filter: iterated_engsf, members: 40, settings: radius=10}
+
+  lorenz96_laplace:
+    overrides: experiment=lorenz96_laplace
+    about: >-
+      Lorenz-96 with 80 variables, every other one observed every 0.1 time units with Laplace noise
+      of variance 1. The LETKF uses only that variance, and `local_engsf` the true density; DAPPER's
+      own nonlinear filter has 0.57. Each had four settings tried on three seeds. The LETKF keeps
+      DAPPER's radius, with blocks of 4.
+    rows:
+      - {filter: letkf, members: 40, peer: LETKF, published: 0.44, batch: 8}
+      - {filter: local_engsf, members: 40, peer: LETKF, published: 0.44, batch: 8}
+
+  quasi_geostrophic:
+    overrides: experiment=quasi_geostrophic
+    about: >-
+      The ocean.
+    rows:
+      - {filter: letkf, members: 25, peer: LETKF, published: 0.64, batch: 4,
+         settings: radius=18.2 block=2 inflation=1.04}
+      - {filter: letkf, members: 45, peer: LETKF, published: 0.51, batch: 2,
+         settings: radius=18.2 block=2 inflation=1.02}
+      - {filter: letkf, members: 25, peer: serial filter, published: 0.58, batch: 4}
+      - {filter: local_engsf, members: 25, peer: serial filter, published: 0.58, batch: 4}
+      - {filter: iterated_engsf, members: 25, peer: serial filter, published: 0.58, batch: 4}

@@ -2,7 +2,7 @@
 # An ocean of 16,641 variables with 300 moving sensors, as in DAPPER's benchmark.
 defaults:
   - override /model: quasi_geostrophic
-  - override /filter: letkf
+  - override /filter: local_engsf
 
 cycles: ${if_simulated:300}
 burn_in: ${if_simulated:50,0}
@@ -14,8 +14,8 @@ experiment:
     ensrf:
       25: {radius: 18.2, inflation: 1.03}
     letkf:
-      25: {radius: 18.2, block: 2, inflation: 1.04}
+      25: {radius: 13.0, block: 4, inflation: 1.01}
     local_engsf:
-      25: {radius: 18.2, block: 2, square_root: true}
+      25: {radius: 13.0, block: 4, inflation: 1.01, square_root: true}
     iterated_engsf:
-      25: {radius: 18.2, block: 2, forecasts: 2}
+      25: {radius: 13.0, block: 4, inflation: 1.01, forecasts: 2}
