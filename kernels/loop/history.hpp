@@ -22,7 +22,8 @@ class Recorder {
       const T* variance = &estimate.variance[first];
       if (mean) std::copy_n(&estimate.mean[first], dim, mean.at(run, cycle));
       if (deviation)
-        std::transform(variance, variance + dim, deviation.at(run, cycle), square_root<T>);
+        std::transform(variance, variance + dim, deviation.at(run, cycle),
+                       [](T v) { return std::sqrt(v); });
       if (spread)
         *spread.at(run, cycle) = T(std::sqrt(std::accumulate(variance, variance + dim, 0.0) / dim));
     }
