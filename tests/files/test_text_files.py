@@ -58,7 +58,7 @@ SAME_AS_CLEAN = {
     "R with commas": '"year","flow"\n"a",1871,1120.5\n"b",1872,NA\n"c",1874,-963.25\n',
     "R without quotes": "year\tflow\n1\t1871\t1120.5\n2\t1872\tNA\n3\t1874\t-963.25\n",
     "index saved twice": ",Unnamed: 0,year,flow\n0,0,1871,1120.5\n1,1,1872,\n2,2,1874,-963.25\n",
-    "full-width digits": CLEAN.replace("87", "８７").replace("20", "２０"),
+    "full-width digits": CLEAN.replace("87", "８７").replace("0.", "０．"),
     "other marks": "! Nile\n; year flow\n1871 1120.5\n1872 NA\n1874 -963.25\n",
     "counter": "#,year,flow\n1,1871,1120.5\n2,1872,\n3,1874,-963.25\n",
     "blank before quotes": 'year, flow\n1871, "1,120.5"\n1872, ""\n1874, "-963.25"\n',

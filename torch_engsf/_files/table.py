@@ -90,7 +90,7 @@ class Column:
         text = as_bytes(self.cells)
         if not words and b"n" not in text and b"N" not in text:  # which each usual word has
             return ~np.asarray(pc.binary_length(self.cells)).astype(bool)
-        missing = [*MISSING_WORDS, *(word.lower() for word in words)]
+        missing = [*MISSING_WORDS, *(w.lower().encode(errors="replace").decode() for w in words)]
         lower = pc.ascii_lower if "".join(missing).isascii() else pc.utf8_lower
         return flags(pc.is_in(lower(self.cells), pa.array(missing)))
 

@@ -23,6 +23,7 @@ _SPELLING = {
 NUMBER = "|".join(_SPELLING.values())
 _BELOW_LIMIT = r"[<≤].+|n\.?d\.?|b\.?d\.?l\.?|b?lo[dq]|not detected|non-?detect|trace"
 _FOREIGN_DIGIT = re.compile(r"[^\D0-9]")
+_FULL_WIDTH = str.maketrans("．，－＋", ".,-+")
 _DECIMAL_ADVICE = setting("decimal", "point", "comma")
 
 
@@ -43,7 +44,7 @@ def read_numbers(
 def _convert(column: Column, table: Table, options: Options) -> pa.Array:
     if not as_bytes(column.cells).isascii():  # full-width digits, or another script's
         cells = [_FOREIGN_DIGIT.sub(lambda d: str(int(d[0])), x) for x in column.cells.to_pylist()]
-        column = replace(column, cells=pa.array(cells))
+        column = replace(column, cells=pa.array([x.translate(_FULL_WIDTH) for x in cells]))
     mark = options.decimal_mark or _decimal_mark(column, table)
     text = column.cells
     if mark == "." or b"." not in as_bytes(column.cells):
