@@ -35,10 +35,10 @@ def warn_of_failures(state: State, since: State, failed_members: Tensor) -> None
     if failed_members.is_meta or not (failed_members > 0).any():
         return
     counts = failed_members.nan_to_num() * (state.failed_at < 0).unsqueeze(-1)
-    if counts.any():
+    if total := int(counts.sum(dtype=torch.long)):
         _warn(
-            f"{counts.sum():,.0f} members failed, at most {counts.max():.0f} of "
-            f"{state.ensemble.shape[-2]} at once ({name_seeds(state, counts.any(-1))}), and were "
+            f"{total:,} member{'s' * (total > 1)} failed, at most {counts.max():.0f} of "
+            f"{state.ensemble.shape[-2]} at once ({name_seeds(state, counts.any(-1))}). Each was "
             "redrawn from the others; history['failed_members'] counts them. The estimate leaves "
             "out the states in which the model or the observation fails. If those are possible, "
             "try a smaller dt, or bounds.",
