@@ -113,6 +113,23 @@ tables:
       - {filter: letkf, members: 40, peer: LETKF, published: 0.44, batch: 8}
       - {filter: local_engsf, members: 40, peer: LETKF, published: 0.44, batch: 8}
 
+  kuramoto_sivashinsky:
+    overrides: experiment=kuramoto_sivashinsky
+    about: >-
+      The Kuramoto-Sivashinsky equation at 128 points, all observed every time unit with R = I.
+      DAPPER's inflation is close to the least that keeps track, so the LETKF has more at N = 6
+      (DAPPER: 1.06), and more with a smaller radius at N = 16 (DAPPER: 1.02 and 51).
+    rows:
+      - {filter: letkf, members: 4, peer: LETKF, published: 0.18, batch: 4}
+      - {filter: local_engsf, members: 4, peer: LETKF, published: 0.18, batch: 4}
+      - {filter: iterated_engsf, members: 4, peer: LETKF, published: 0.18, batch: 4}
+      - {filter: letkf, members: 6, peer: LETKF, published: 0.14, batch: 4}
+      - {filter: local_engsf, members: 6, peer: LETKF, published: 0.14, batch: 4}
+      - {filter: iterated_engsf, members: 6, peer: LETKF, published: 0.14, batch: 4}
+      - {filter: letkf, members: 16, peer: LETKF, published: 0.11, batch: 4}
+      - {filter: local_engsf, members: 16, peer: LETKF, published: 0.11, batch: 4}
+      - {filter: iterated_engsf, members: 16, peer: LETKF, published: 0.11, batch: 4}
+
   quasi_geostrophic:
     overrides: experiment=quasi_geostrophic
     about: >-
@@ -125,3 +142,17 @@ tables:
       - {filter: letkf, members: 25, peer: serial filter, published: 0.58, batch: 4}
       - {filter: local_engsf, members: 25, peer: serial filter, published: 0.58, batch: 4}
       - {filter: iterated_engsf, members: 25, peer: serial filter, published: 0.58, batch: 4}
+
+  lorenz96_arctan:
+    overrides: experiment=lorenz96_arctan
+    about: >-
+      The case of the ensemble score filter (Bao, Zhang and Zhang 2024): Lorenz-96 with 100
+      variables, each observed every 0.1 time units through `arctan` with an sd of 0.05. The prior,
+      N(0, I), knows nothing of the truth, and members are kept within ±50. The results stored with
+      its authors' code are 0.193 for the score filter and 0.138 for their LETKF. Our settings were
+      not tuned.
+    rows:
+      - {filter: letkf, members: 20}
+      - {filter: local_engsf, members: 20}
+      - {filter: iterated_engsf, members: 20}
+      - {filter: local_engsf, members: 20, batch: 1, overrides: model.dynamics.dim=10000}

@@ -5,6 +5,7 @@ defaults:
   - override /filter: letkf
 
 members: 16
+batch: 4
 cycles: ${if_simulated:20000}
 burn_in: ${if_simulated:2000,0}
 keep: []
@@ -14,9 +15,13 @@ experiment:
   tuned:
     letkf:
       4: {radius: 15.0, block: 4, inflation: 1.11, rotate: true}
-      6: {radius: 25.0, block: 4, inflation: 1.06, rotate: true}
-      16: {radius: 51.0, block: 4, inflation: 1.02, rotate: true}
+      6: {radius: 25.0, block: 4, inflation: 1.075, rotate: true}
+      16: {radius: 40.0, block: 8, inflation: 1.025, rotate: true}
     local_engsf:
-      16: {radius: 51.0, block: 4, square_root: true}
+      4: {radius: 15.0, block: 4, inflation: 1.11, square_root: true}
+      6: {radius: 25.0, block: 4, inflation: 1.075, square_root: true}
+      16: {radius: 40.0, block: 8, inflation: 1.025, square_root: true}
     iterated_engsf:
-      16: {radius: 51.0, block: 4, forecasts: 2}
+      4: {radius: 15.0, block: 4, inflation: 1.11, forecasts: 2}
+      6: {radius: 25.0, block: 4, inflation: 1.06, forecasts: 2}
+      16: {radius: 51.0, block: 8, inflation: 1.02, forecasts: 2}
