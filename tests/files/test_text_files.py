@@ -191,6 +191,8 @@ def test_names_that_look_like_comments(read):
 def test_a_commented_header_can_be_chosen(read):
     text = "#a b\n#c d\n1 5\n2 6\n"
     assert (read(text).names, read(text, header=1).names) == (("d",), ("b",))
+    buoy = "#YY MM DD hh mm PRES WVHT\n#yr mo dy hr mn hPa m\n2024 06 01 00 00 1013 1.5\n"
+    assert read(buoy, time=range(5), time_unit="hour").names == ("PRES", "WVHT")
 
 
 @pytest.mark.parametrize("twin", ["North 1", "north_1", "north  1", "north1", "nörth 1"])

@@ -65,6 +65,7 @@ def is_wordy(row: Row) -> bool:
 def is_units(row: Row) -> bool:
     """Whether a good part of the cells are units, and none names the time."""
     units = sum(_UNIT.fullmatch(cell) is not None for cell in row)
+    units += units and sum(cell in ("yr", "mo", "dy", "hr", "mn") for cell in row)  # on buoys
     return 3 * units >= len(row) and not any(map(is_time_name, row))
 
 
