@@ -2,6 +2,7 @@
 PYTHON ?= python3
 DEVICE ?= $(or $(device),cpu)
 ARGS ?=
+CONSTRAINTS ?= constraints.txt
 
 BIN := .venv/bin
 READY := .venv/ready
@@ -53,9 +54,9 @@ ifeq ($(ARGS),)
 	$(BIN)/python benchmarks/inversion/main.py --peers $(PEERS)/bin/python
 endif
 
-$(READY): pyproject.toml constraints.txt
+$(READY): pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]" \
+	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable ".[dev]" \
 		--config-settings wheel.cmake=false
 	touch $@
 

@@ -139,7 +139,15 @@ def assimilate(
         refuse_own_noise(model, filter, replace(last, time=last.time - step), step)
     warn_of_failures(last, state, history["failed_members"])
     if not warn_of_unstable_steps(model, state, last, step):
-        warn_of_errors(model.observation, filter, last, segment.y, history["ess"], strain)
+        warn_of_errors(
+            model.observation,
+            filter,
+            last,
+            segment.y,
+            history["ess"],
+            strain,
+            history["log_likelihood"],
+        )
     return Result(as_tensor(given, "times").detach().cpu().double(), last, history)
 
 
