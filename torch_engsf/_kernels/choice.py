@@ -88,7 +88,7 @@ def _obstacle_in_torch(modules: list[nn.Module], tensors: tuple[Tensor | None, .
         return f"they compute in float32 or float64, not {given[0].dtype}"
     if (
         torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
+        or torch._C._get_tracing_state() is not None
         or torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack()
         or torch.autograd.forward_ad._current_level >= 0

@@ -21,7 +21,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def shielded_model(model: StateSpaceModel, failed: Tensor) -> StateSpaceModel:
     """A `model` that shields failed members, and in which the `failed` runs stand still."""
-    twin, dynamics, observation = (_twin(m) for m in (model, model.dynamics, model.observation))
+    twin, dynamics, observation = _twin(model), _twin(model.dynamics), _twin(model.observation)
     twin.dynamics, twin.observation = dynamics, observation
     kind: Any = type(dynamics)
 

@@ -57,8 +57,8 @@ def _kernel_average(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
     if not has_fused_attention(q.dtype, q.device):
         domains = max(1, WEIGHTS_AT_ONCE // own.numel())
     averages = [
-        functional.scaled_dot_product_attention(*piece, attn_mask=~own, scale=1.0)
-        for piece in zip(*(x.split(domains, dim=1) for x in (q, k, v)), strict=True)
+        functional.scaled_dot_product_attention(query, key, value, attn_mask=~own, scale=1.0)
+        for query, key, value in zip(*(x.split(domains, dim=1) for x in (q, k, v)), strict=True)
     ]
     return (averages[0] if len(averages) == 1 else torch.cat(averages, dim=1))[
         ..., : values.shape[-1]

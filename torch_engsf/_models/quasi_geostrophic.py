@@ -93,7 +93,7 @@ class QuasiGeostrophic(Flow):
 
     def _sea(self, x: Tensor) -> Tensor:
         """The nodes off the coast, `(batch, N, size - 2, size - 2)`."""
-        return x.unflatten(-1, (self.size, self.size))[..., 1:-1, 1:-1]
+        return torch.unflatten(x, -1, (self.size, self.size))[..., 1:-1, 1:-1]
 
     def _stream_function(self, q: Tensor) -> Tensor:
         """Solve `Δψ - froude·ψ = q` at sea. At this size, products beat a fast transform."""

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -97,8 +98,9 @@ class _Stretch:
     def _state_before(self, cycle: int) -> State:
         """Right for the runs that have reached `cycle`."""
         time, steps = self._steps.ends[cycle], self._steps.firsts[cycle]
+        carried: dict[str, Any] = self._carried
         state = replace(
-            self._first, **self._carried, time=time, steps=steps, cycle=self._first.cycle + cycle
+            self._first, **carried, time=time, steps=steps, cycle=self._first.cycle + cycle
         )
         return self._held.put_into(state, cycle)
 

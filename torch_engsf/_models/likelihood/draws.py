@@ -6,7 +6,7 @@ Here each elementary draw that a sampler makes is replaced by a function of the 
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from scipy import special, stats
@@ -34,7 +34,7 @@ def keyed_sample(distribution: Distribution, key: Tensor) -> Tensor:
 
 class _Keyed(TorchDispatchMode):
     def __init__(self, key: Tensor) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._key, self._draws = key, 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -95,7 +95,8 @@ def _dirichlet(key: Tensor, concentration: Tensor) -> Tensor:
 
 
 def _gaussian(key: Tensor, mean: Tensor | float, std: Tensor | float = 1.0) -> Tensor:
-    return mean + std * _normal(key, mean + std)  # type: ignore[arg-type]
+    like = cast(Tensor, mean + std)  # at least one of them is
+    return mean + std * _normal(key, like)
 
 
 def _bernoulli(key: Tensor, like: Tensor, chance: Tensor | float | None = None) -> Tensor:

@@ -1,6 +1,7 @@
 """Which values a distribution over `(batch, N, n)` can give."""
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -71,7 +72,7 @@ def require(support: Constraint, y: Tensor, times: Tensor, name: str) -> None:
 
 def _support(distribution: Distribution) -> Constraint:
     try:
-        support = distribution.support
+        support: Any = distribution.support
     except NotImplementedError:
         support = None
     while hasattr(support, "base_constraint"):
@@ -80,4 +81,6 @@ def _support(distribution: Distribution) -> Constraint:
             plain = not any(isinstance(v, Tensor) for v in vars(support.base_constraint).values())
             return support.base_constraint if plain else constraints.real
         support = support.base_constraint
-    return constraints.real if support is None or constraints.is_dependent(support) else support
+    is_unknown = support is None or constraints.is_dependent(support)
+    known: Constraint = constraints.real if is_unknown else support
+    return known
