@@ -40,7 +40,7 @@ def draw(days: Tensor, counts: Tensor, truth: Tensor, quantiles: Tensor) -> Figu
     """The counts `(T,)`, and the true `(T, 3)` and estimated `(T, 3, 5)` states."""
     figure = Figure(figsize=(7.0, 6.0), dpi=150, layout="constrained")
     top, *panels = figure.subplots(3, sharex=True)
-    top.bar(days, counts, color="grey")
+    top.bar(days.numpy(), counts.numpy(), color="grey")
     top.set(ylabel="Reported cases")
     for axes, i, label in zip(panels, (1, 2), ("Infectious", "Reproduction number"), strict=True):
         low, _, median, _, high = quantiles[:, i].exp().T
