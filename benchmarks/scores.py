@@ -88,6 +88,7 @@ class Job:
         """Its cells: measured if it has finished, or else as the page had them for its settings."""
         row, config = self.row, self.config
         settings = [f"{k}={v}".lower() for k, v in config["filter"].items() if v and k[0] != "_"]
+        settings = [setting for setting in settings if setting != "window=1"]  # as for any filter
         line = {"Filter": f"`{row.filter}`", "N": config["members"], "Seeds": config["batch"]}
         line["DAPPER"] = f"{row.published:.2f} ({row.peer})" if row.published else ""
         line["Settings"] = ", ".join([*row.overrides.split(), *settings])

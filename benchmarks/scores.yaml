@@ -133,11 +133,19 @@ tables:
   quasi_geostrophic:
     overrides: experiment=quasi_geostrophic
     about: >-
-      The ocean.
+      The ocean of Sakov and Oke (2008): 16,641 variables, and 300 sensors with R = 4I on a track
+      that shifts in every cycle. Truths and members are different snapshots of one long run, which
+      is made on first use and kept in the user's cache folder, or in the one that
+      `TORCH_ENGSF_CACHE` names. The first two rows have DAPPER's settings; its 0.51 is with
+      adaptive inflation, and it gives 0.52 for 1.02. The other rows stand beside its best score for
+      25 members. Each of their filters had four settings compared on one seed, and the same one
+      was best for all three. So the gain over DAPPER comes from that tuning, and neither the
+      mixture nor iterating adds to it.
+    after: "![Truth, estimate, error and spread at the end of a run](figures/quasi_geostrophic.png)"
     rows:
       - {filter: letkf, members: 25, peer: LETKF, published: 0.64, batch: 4,
          settings: radius=18.2 block=2 inflation=1.04}
-      - {filter: letkf, members: 45, peer: LETKF, published: 0.51, batch: 2,
+      - {filter: letkf, members: 45, peer: LETKF, published: 0.51, batch: 1,
          settings: radius=18.2 block=2 inflation=1.02}
       - {filter: letkf, members: 25, peer: serial filter, published: 0.58, batch: 4}
       - {filter: local_engsf, members: 25, peer: serial filter, published: 0.58, batch: 4}
