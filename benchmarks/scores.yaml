@@ -59,7 +59,8 @@ tables:
     about: >-
       Lorenz-96, with every other of 40 variables observed every 0.4 time units and R = 0.5I. The
       forecast is far from Gaussian. DAPPER's figures for N = 40 and 100 come from a model step of
-      0.02; ours is 0.05 throughout.
+      0.02; ours is 0.05 throughout. With `window=2` the update reaches two cycles back, as the
+      iEnKS's does at a cost of 21.
     figure: Lorenz-96, half observed every 0.4 time units
     rows:
       - {filter: enkf, members: 20}
@@ -76,6 +77,9 @@ tables:
       - {filter: iterated_engsf, members: 20}
       - {filter: iterated_engsf, members: 40, peer: iEnKS, published: 0.52}
       - {filter: iterated_engsf, members: 100, peer: iEnKS, published: 0.43}
+      - {filter: iterated_engsf, members: 20, settings: window=2}
+      - {filter: iterated_engsf, members: 40, settings: window=2, peer: iEnKS, published: 0.52}
+      - {filter: iterated_engsf, members: 100, settings: window=2, peer: iEnKS, published: 0.43}
 
   carry_over:
     overrides: >-
@@ -84,11 +88,13 @@ tables:
     about: >-
       Whether the gains carry over to another size, forcing and network: 80 variables, F = 6, and
       every fourth variable observed. Our two filters have the library's defaults and a radius; the
-      LETKF also gets adaptive inflation and rotation.
+      LETKF also gets adaptive inflation and rotation. This case and the next also served, on other
+      seeds, to choose the window's constants.
     rows:
       - {filter: letkf, members: 40, settings: radius=6 inflation=adaptive rotate=true}
       - {filter: local_engsf, members: 40, settings: radius=5}
       - {filter: iterated_engsf, members: 40, settings: radius=10}
+      - {filter: iterated_engsf, members: 40, settings: radius=15 window=2}
 
   carry_over_strong_forcing:
     overrides: >-
@@ -101,6 +107,7 @@ tables:
       - {filter: letkf, members: 40, settings: radius=6 inflation=adaptive rotate=true}
       - {filter: local_engsf, members: 40, settings: radius=7}
       - {filter: iterated_engsf, members: 40, settings: radius=10}
+      - {filter: iterated_engsf, members: 40, settings: radius=15 window=2}
 
   lorenz96_laplace:
     overrides: experiment=lorenz96_laplace
@@ -119,6 +126,8 @@ tables:
       The Kuramoto-Sivashinsky equation at 128 points, all observed every time unit with R = I.
       DAPPER's inflation is close to the least that keeps track, so the LETKF has more at N = 6
       (DAPPER: 1.06), and more with a smaller radius at N = 16 (DAPPER: 1.02 and 51).
+      `local_engsf` has the LETKF's settings, after a search that was the same but for that
+      inflation at N = 6. The inflation of those two at N = 16 was not tuned on separate seeds.
     rows:
       - {filter: letkf, members: 4, peer: LETKF, published: 0.18, batch: 4}
       - {filter: local_engsf, members: 4, peer: LETKF, published: 0.18, batch: 4}

@@ -48,10 +48,12 @@ def test_a_short_run_has_dappers_score(name, row, device, truths):
 
 @pytest.mark.parametrize("name", ["local_engsf", "iterated_engsf"])
 def test_the_carry_over_case_sets_only_a_radius(name):
-    (row,) = (row for row in SECTIONS["carry_over"].rows if row.filter == name)
+    row = next(row for row in SECTIONS["carry_over"].rows if row.filter == name)
     settings = SCORES["Job"]("carry_over", row, Path(), []).config["filter"]
-    defaults = inspect.signature(get_class(settings.pop("_target_"))).parameters
-    assert [key for key, value in settings.items() if value != defaults[key].default] == ["radius"]
+    kind = get_class(settings.pop("_target_"))
+    defaults = {key: value.default for key, value in inspect.signature(kind).parameters.items()}
+    defaults["forecasts"] = kind().forecasts  # which follows the window
+    assert [key for key, value in settings.items() if value != defaults[key]] == ["radius"]
 
 
 @pytest.fixture
