@@ -124,10 +124,11 @@ tables:
     overrides: experiment=kuramoto_sivashinsky
     about: >-
       The Kuramoto-Sivashinsky equation at 128 points, all observed every time unit with R = I.
-      DAPPER's inflation is close to the least that keeps track, so the LETKF has more at N = 6
-      (DAPPER: 1.06), and more with a smaller radius at N = 16 (DAPPER: 1.02 and 51).
-      `local_engsf` has the LETKF's settings, after a search that was the same but for that
-      inflation at N = 6. The inflation of those two at N = 16 was not tuned on separate seeds.
+      The forecast is nearly Gaussian, and the mixture gains nothing. At N = 4 the LETKF has DAPPER's
+      settings. DAPPER's inflations of 1.06 at N = 6 and 1.02 at N = 16 score a little better while
+      they keep track, but over this length some runs lose it, and a fixed inflation is slow to
+      bring them back. The choice of adaptive inflation at N = 16 was not made on separate seeds.
+      `local_engsf` has the LETKF's settings.
     rows:
       - {filter: letkf, members: 4, peer: LETKF, published: 0.18, batch: 4}
       - {filter: local_engsf, members: 4, peer: LETKF, published: 0.18, batch: 4}

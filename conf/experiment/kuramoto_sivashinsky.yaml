@@ -16,12 +16,12 @@ experiment:
     letkf:
       4: {radius: 15.0, block: 4, inflation: 1.11, rotate: true}
       6: {radius: 25.0, block: 4, inflation: 1.075, rotate: true}
-      16: {radius: 40.0, block: 8, inflation: 1.03, rotate: true}
+      16: {radius: 51.0, block: 8, inflation: adaptive, rotate: true}
     local_engsf:
       4: {radius: 15.0, block: 4, inflation: 1.11, square_root: true}
       6: {radius: 25.0, block: 4, inflation: 1.075, square_root: true}
-      16: {radius: 40.0, block: 8, inflation: 1.03, square_root: true}
+      16: {radius: 51.0, block: 8, inflation: adaptive, square_root: true}
     iterated_engsf:
       4: {radius: 15.0, block: 4, inflation: 1.11, forecasts: 2}
       6: {radius: 25.0, block: 4, inflation: 1.06, forecasts: 2}
-      16: {radius: 51.0, block: 8, inflation: 1.02, forecasts: 2}
+      16: {radius: 51.0, block: 8, inflation: adaptive, forecasts: 2}
