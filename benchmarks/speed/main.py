@@ -38,17 +38,17 @@ def dapper(method, **settings):
 
 CUTHBERT = Contender("cuthbert EnKF", "with_cuthbert.py", {})
 NEDAS = Contender("NEDAS LETKF", "with_nedas.py", {"radius": 6.0, "block": 2, "inflation": 1.1})
-HARD = "experiment=lorenz96_hard members=40 batch=16 cycles=150"
+HARD = "experiment=lorenz96_hard members=40 batch=16 cycles=100"
 GLOBAL = [ours("enkf"), ours("engsf")]
 
 # Each problem's overrides and contenders, the yardstick first. DAPPER has its published settings,
 # and NEDAS the domains of our `letkf`.
 RACES = {
     "lorenz95": (
-        "model=lorenz95 members=100 batch=64 cycles=100",
+        "model=lorenz95 members=100 batch=64 cycles=60",
         [CUTHBERT, *GLOBAL, command(64), command(8)],
     ),
-    "lorenz63": ("model=lorenz63 members=200 batch=256 cycles=40", [CUTHBERT, *GLOBAL]),
+    "lorenz63": ("model=lorenz63 members=200 batch=256 cycles=12", [CUTHBERT, *GLOBAL]),
     "single": (
         "model=lorenz95 members=100 batch=1 cycles=500",
         [dapper("EnKF", upd_a="PertObs"), *GLOBAL, command(1)],

@@ -24,7 +24,8 @@ from torch_engsf._models.dynamics import Linear
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval, time_tensor
 
-_Step = Callable[["Cycle", State, Tensor], tuple[State, Record]]
+_Stepped = tuple[State, Record]  # named, as torch.compile cannot subscript in a nested signature
+_Step = Callable[["Cycle", State, Tensor], _Stepped]
 
 
 class Cycle:
@@ -65,7 +66,7 @@ class Cycle:
     def __call__(self, state: State, time: float, y: Tensor) -> tuple[State, Record]:
         """Forecast to `time`, then take in `y` `(batch, n)`."""
 
-        def step(cycle: Cycle, state: State, y: Tensor) -> tuple[State, Record]:
+        def step(cycle: Cycle, state: State, y: Tensor) -> _Stepped:
             evidence = cycle.evidence(state, time, y)
             moved, forecast = cycle.forecast(_with_present_as_past(state), time, evidence)
             return cycle.analyse(moved, forecast, evidence)
@@ -75,7 +76,7 @@ class Cycle:
     def forecast_only(self, state: State, time: float) -> tuple[State, Record]:
         """The first half of a cycle, with its failed members and runs dealt with."""
 
-        def step(cycle: Cycle, state: State, _: Tensor) -> tuple[State, Record]:
+        def step(cycle: Cycle, state: State, _: Tensor) -> _Stepped:
             state, _forecast = cycle.forecast(state, time)
             key = cycle._keys(state).resampling
             ensemble, past, count = redraw_failed(
@@ -91,7 +92,7 @@ class Cycle:
     def analyse_only(self, state: State, y: Tensor) -> tuple[State, Record]:
         """The second half of a cycle."""
 
-        def step(cycle: Cycle, state: State, y: Tensor) -> tuple[State, Record]:
+        def step(cycle: Cycle, state: State, y: Tensor) -> _Stepped:
             evidence = cycle.evidence(state, state.time, y)
             return cycle.analyse(state, Forecast(state.ensemble, state.past), evidence)
 
