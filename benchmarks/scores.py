@@ -161,7 +161,10 @@ def section_text(name, jobs, before, docs):
     header = [column for column in COLUMNS if any(line[column] for line in lines)]
     parts.append(markdown_table(header, [[line[column] for column in header] for line in lines]))
     if behind := [line for line in lines if line["DAPPER"] and is_behind(line)]:
-        names = ", ".join(f"{line['Filter']} at N = {line['N']}" for line in behind)
+        names = ", ".join(
+            f"{line['Filter']} at N = {line['N']} ({line['Gap'] or line['RMSE']})"
+            for line in behind
+        )
         parts.append(f"More than {TOLERANCE:.0%} behind DAPPER: {names}.")
     parts.append("\n".join(["```bash", *(job.command for job in jobs), "```"]))
     return "\n\n".join([*parts, section.after]).strip()
