@@ -95,4 +95,4 @@ def test_iterating_costs_the_stated_number_of_forecasts(device):
     dynamics = te.Map(lambda x, t: calls.append(t) or 0.9 * x, noise=0.1)
     model = model_of(dynamics, te.Observation(), [0.0], 1.0, device)
     te.assimilate(model, te.IteratedEnGSF(), [0.1, 0.2, 0.3], [1, 2, 3])
-    assert len(calls) == 3 * 4
+    assert len(calls) == 3 * 4 + 2 * 2  # and at each end two calls, to see that they agree

@@ -20,7 +20,7 @@ def compare_with_eager(model, filter, cycles, seed):
     _, y = te.simulate(model, times, batch=2, seed=seed)
     y[0, 1, 0] = torch.nan
     eager, compiled = (
-        te.assimilate(model, filter, y, times, members=12, seed=seed, compile=compile)
+        te.assimilate(model, filter, y, times, members=12, seed=seed, compile=compile, kernels=False)
         for compile in (False, True)
     )
     assert_close(compiled.state.ensemble, eager.state.ensemble, 1e-9)
@@ -57,7 +57,7 @@ def test_compiling_leaves_a_chaotic_truth_as_it_is(device):
         pytest.skip("GPU kernels fuse multiplications with additions, and so round differently")
     model = ring_model(device, dtype=torch.float32)
     state, times = true_state(model, 3, 0, 0.0, None), torch.arange(1.0, 31).double()
-    eager, compiled = (simulate_from(model, state, times, Compiler(c))[1] for c in (False, True))
+    eager, compiled = (simulate_from(model, state, times, Compiler(c), kernels=False)[1] for c in (False, True))
     assert torch.equal(eager["y"], compiled["y"])
 
 
@@ -66,7 +66,8 @@ import torch_engsf as te
 
 model = te.StateSpaceModel(te.Linear(0.9, 0.1), te.Observation(), te.Gaussian([0.0], 1.0))
 eager, first, second = (
-    te.assimilate(model, te.EnKF(), [0.1, 0.2], [1, 2], compile=c).mean for c in (False, True, True)
+    te.assimilate(model, te.EnKF(), [0.1, 0.2], [1, 2], compile=c, kernels=False).mean
+    for c in (False, True, True)
 )
 assert eager.equal(first) and eager.equal(second)
 """

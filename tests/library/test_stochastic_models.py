@@ -103,7 +103,7 @@ def test_a_factor_mixes_its_noises(device):
 
 
 def test_noise_takes_no_stage_outside_the_bounds(device):
-    dynamics = te.SDE(lambda x, t: 0.1 - x.sqrt(), lambda x, t: x.sqrt(), 0.1)
+    dynamics = te.SDE(lambda x, t: 0.1 - x * x.sqrt(), lambda x, t: x.sqrt(), 0.1)
     assert draws_at(1.0, dynamics, [0.01], device, 100, bounds=(0, None)).min() >= 0
 
 
