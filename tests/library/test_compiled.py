@@ -20,7 +20,9 @@ def compare_with_eager(model, filter, cycles, seed):
     _, y = te.simulate(model, times, batch=2, seed=seed)
     y[0, 1, 0] = torch.nan
     eager, compiled = (
-        te.assimilate(model, filter, y, times, members=12, seed=seed, compile=compile, kernels=False)
+        te.assimilate(
+            model, filter, y, times, members=12, seed=seed, compile=compile, kernels=False
+        )
         for compile in (False, True)
     )
     assert_close(compiled.state.ensemble, eager.state.ensemble, 1e-9)
@@ -57,7 +59,9 @@ def test_compiling_leaves_a_chaotic_truth_as_it_is(device):
         pytest.skip("GPU kernels fuse multiplications with additions, and so round differently")
     model = ring_model(device, dtype=torch.float32)
     state, times = true_state(model, 3, 0, 0.0, None), torch.arange(1.0, 31).double()
-    eager, compiled = (simulate_from(model, state, times, Compiler(c), kernels=False)[1] for c in (False, True))
+    eager, compiled = (
+        simulate_from(model, state, times, Compiler(c), kernels=False)[1] for c in (False, True)
+    )
     assert torch.equal(eager["y"], compiled["y"])
 
 
