@@ -40,7 +40,7 @@ def test_without_a_compiler_it_installs_and_says_once_that_it_is_slow(tmp_path):
     assert not list(site.rglob("*.so"))
     (site / "_torch_engsf_kernels.py").touch()  # hides those that this environment has
     output, summary = run_installed(site, tmp_path / "nile", "experiment=nile", "members=20")
-    assert output.count("compiler") == 1 and summary["kernels"] is False
+    assert output.count("slow path") == 1 and summary["kernels"] is False
 
 
 def test_a_wheel_runs_the_main_job_on_its_own_kernels(tmp_path):
@@ -49,4 +49,4 @@ def test_a_wheel_runs_the_main_job_on_its_own_kernels(tmp_path):
     install(site, *(f"--config-settings={setting}" for setting in quick))
     (site / "_torch_engsf_kernels" / "__init__.py").touch()  # hides those of this environment
     output, summary = run_installed(site, tmp_path / "main", "cycles=25", "batch=1")
-    assert "compiler" not in output and summary["kernels"] is True
+    assert "slow path" not in output and summary["kernels"] is True
