@@ -169,6 +169,10 @@ tables:
       N(0, I), knows nothing of the truth, and members are kept within ±50. The results stored with
       its authors' code are 0.193 for the score filter and 0.138 for their LETKF. Our settings were
       not tuned.
+    after: >-
+      `python benchmarks/scale.py --studies million` runs `local_engsf` on one seed at larger sizes.
+      Its RMSE is 0.052 with 10⁵ variables, and 0.060 with 10⁶. [The speed page](speed.md#large-states)
+      has the cost.
     rows:
       - {filter: letkf, members: 20}
       - {filter: local_engsf, members: 20}
