@@ -108,6 +108,15 @@ def test_a_finished_run_is_extended(finished, whole, assert_same, logged, first)
     assert folder.summary()["warnings"] == whole.summary()["warnings"]
 
 
+@pytest.mark.parametrize("kernels", ["auto", "false"])
+def test_a_window_of_cycles_is_carried_across_a_stop(finished, assert_same, kernels):
+    windowed = f"{RUN} filter=iterated_engsf filter.window=3 filter.forecasts=3 kernels={kernels}"
+    folder = finished(f"{windowed} cycles=1")
+    resume(folder, "cycles=4")
+    resume(folder, "cycles=6")
+    assert_same(folder, finished(windowed))
+
+
 def test_the_chunk_may_change(finished, whole, assert_same):
     folder = finished(f"{RUN} dtype=float64 cycles=3")
     resume(folder, "cycles=6", "chunk=1")

@@ -135,6 +135,8 @@ def test_a_cycle_with_dense_noise_stays_on_the_device(name):
         (te.SIR(jitter=0.5), {"_linalg_eigh"}),
         (te.EnSRF(rotate=True), set()),
         (te.EnKF(radius=2.0, block=3.0), set()),
+        (te.IteratedEnGSF(window=2), set()),
+        (te.IteratedEnGSF(2.0, window=3), set()),
     ],
 )
 def test_options_stay_on_the_device(filter, expected):

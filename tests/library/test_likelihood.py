@@ -118,8 +118,12 @@ def test_other_densities_against_the_grid_filter(case, filter, device):
 @pytest.mark.parametrize("case", ["volatility", "outliers", "cauchy", "laplace"])
 @pytest.mark.parametrize(
     "filter",
-    [te.LocalEnGSF(1.0, inflation=1.0), te.IteratedEnGSF(1.0, forecasts=2, inflation=1.0)],
-    ids=["local", "iterated"],
+    [
+        te.LocalEnGSF(1.0, inflation=1.0),
+        te.IteratedEnGSF(1.0, forecasts=2, inflation=1.0),
+        te.IteratedEnGSF(1.0, window=2, forecasts=2, inflation=1.0),
+    ],
+    ids=["local", "iterated", "window"],
 )
 def test_the_local_mixtures_gain_from_the_density(case, filter, device):
     mixture, _, _ = compare_with_grid(case, filter, 40, device, members=200, batch=2)

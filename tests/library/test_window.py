@@ -217,6 +217,18 @@ def test_gradients_match_finite_differences(radius, device):
         assert_close(torch.autograd.grad(loss(forcing, **options), forcing)[0], slope, 1e-5)
 
 
+def test_a_normal_likelihood_is_an_observation(device):
+    normal = te.Likelihood(lambda x, t: torch.distributions.Normal(x, 0.5), positions=range(6))
+    models = [
+        model_of(te.Lorenz95(6, noise=0.1), observation, np.full(6, 2.0), 1.0, device)
+        for observation in (te.Observation(noise=0.25), normal)
+    ]
+    y, filter = 3 * ring_series(models[0]), te.IteratedEnGSF(2.0, window=2).to(device)
+    first, second = (te.assimilate(model, filter, y, RING_TIMES, members=10) for model in models)
+    assert_close(second.mean, first.mean, 1e-8)
+    assert_close(second.state.held, first.state.held, 1e-8)
+
+
 @pytest.mark.parametrize(
     ("window", "forecasts", "count"),
     [(1, None, 4), (2, None, 13), (2, 10, 18), (3, 7, 19), (2, 1, 1)],
