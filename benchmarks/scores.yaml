@@ -124,21 +124,21 @@ tables:
     overrides: experiment=kuramoto_sivashinsky
     about: >-
       The Kuramoto-Sivashinsky equation at 128 points, all observed every time unit with R = I.
-      The forecast is nearly Gaussian, and the mixture gains nothing. At N = 4 the LETKF has DAPPER's
-      settings. DAPPER's inflations of 1.06 at N = 6 and 1.02 at N = 16 score a little better while
-      they keep track, but over this length some runs lose it, and a fixed inflation is slow to
-      bring them back. The choice of adaptive inflation at N = 16 was not made on separate seeds.
-      `local_engsf` has the LETKF's settings.
+      The forecast is nearly Gaussian, and the mixture gains nothing. Iterating gains 4% at N = 6 and
+      16, and nothing at N = 4. All three filters were tuned over the same 29 settings of radius and
+      inflation, on 12 seeds of 10,000 cycles. DAPPER's fixed inflations, 1.06 at N = 6 and 1.02 at
+      N = 16, score a little better while they keep track, but over this length most of our runs with
+      them lose it for a while.
     rows:
-      - {filter: letkf, members: 4, peer: LETKF, published: 0.18, batch: 4}
-      - {filter: local_engsf, members: 4, peer: LETKF, published: 0.18, batch: 4}
-      - {filter: iterated_engsf, members: 4, peer: LETKF, published: 0.18, batch: 4}
-      - {filter: letkf, members: 6, peer: LETKF, published: 0.14, batch: 4}
-      - {filter: local_engsf, members: 6, peer: LETKF, published: 0.14, batch: 4}
-      - {filter: iterated_engsf, members: 6, peer: LETKF, published: 0.14, batch: 4}
-      - {filter: letkf, members: 16, peer: LETKF, published: 0.11, batch: 4}
-      - {filter: local_engsf, members: 16, peer: LETKF, published: 0.11, batch: 4}
-      - {filter: iterated_engsf, members: 16, peer: LETKF, published: 0.11, batch: 4}
+      - {filter: letkf, members: 4, peer: LETKF, published: 0.18}
+      - {filter: local_engsf, members: 4, peer: LETKF, published: 0.18}
+      - {filter: iterated_engsf, members: 4, peer: LETKF, published: 0.18}
+      - {filter: letkf, members: 6, peer: LETKF, published: 0.14}
+      - {filter: local_engsf, members: 6, peer: LETKF, published: 0.14}
+      - {filter: iterated_engsf, members: 6, peer: LETKF, published: 0.14}
+      - {filter: letkf, members: 16, peer: LETKF, published: 0.11}
+      - {filter: local_engsf, members: 16, peer: LETKF, published: 0.11}
+      - {filter: iterated_engsf, members: 16, peer: LETKF, published: 0.11}
 
   quasi_geostrophic:
     overrides: experiment=quasi_geostrophic

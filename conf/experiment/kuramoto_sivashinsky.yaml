@@ -14,14 +14,14 @@ experiment:
   model: kuramoto_sivashinsky
   tuned:
     letkf:
-      4: {radius: 15.0, block: 4, inflation: 1.11, rotate: true}
-      6: {radius: 25.0, block: 4, inflation: 1.075, rotate: true}
-      16: {radius: 51.0, block: 8, inflation: adaptive, rotate: true}
+      4: {radius: 12.0, block: 4, inflation: 1.08, rotate: true}
+      6: {radius: 20.0, block: 4, inflation: adaptive, rotate: true}
+      16: {radius: 36.0, block: 2, inflation: adaptive, rotate: true}
     local_engsf:
-      4: {radius: 15.0, block: 4, inflation: 1.11, square_root: true}
-      6: {radius: 25.0, block: 4, inflation: 1.075, square_root: true}
-      16: {radius: 51.0, block: 8, inflation: adaptive, square_root: true}
+      4: {radius: 12.0, block: 4, inflation: 1.08, square_root: true}
+      6: {radius: 21.0, block: 4, inflation: adaptive, square_root: true}
+      16: {radius: 36.0, block: 2, inflation: adaptive, square_root: true}
     iterated_engsf:
-      4: {radius: 15.0, block: 4, inflation: 1.11, forecasts: 2}
-      6: {radius: 25.0, block: 4, inflation: 1.06, forecasts: 2}
-      16: {radius: 51.0, block: 8, inflation: adaptive, forecasts: 2}
+      4: {radius: 15.0, block: 4, inflation: 1.095, forecasts: 2}
+      6: {radius: 25.0, block: 4, inflation: adaptive, forecasts: 2}
+      16: {radius: 36.0, block: 2, inflation: adaptive, forecasts: 2}
