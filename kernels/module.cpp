@@ -2,6 +2,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 
+#include "base/memory.hpp"
 #include "base/threads.hpp"
 #include "loop/calls.hpp"
 
@@ -64,6 +65,7 @@ template <void (*Single)(const Spec&), void (*Double)(const Spec&)>
 void call(nb::dict entries, bool is_double, int threads) {
   const Spec spec = to_spec(entries);
   const nb::gil_scoped_release unlocked;
+  const LargeBlockScope large_blocks;
   const Team team(threads, check_signals);
   (is_double ? Double : Single)(spec);
 }

@@ -1,6 +1,7 @@
 #include "base/memory.hpp"
 
 #include <cstdint>
+#include <mutex>
 #include <new>
 
 #if defined(__linux__)
@@ -14,10 +15,11 @@ constexpr std::align_val_t CACHE_LINE{64};
 constexpr int SMALLEST = 8;  // a size class is the logarithm of its blocks' bytes
 constexpr int KEPT = 24;     // free blocks of each class
 #if defined(__SANITIZE_ADDRESS__)
-constexpr int LARGEST = 0;  // every block has its exact size, so that overruns are seen
+constexpr bool IS_REUSED = false;  // every block is new and of its exact size, so misuse is seen
 #else
-constexpr int LARGEST = 22;
+constexpr bool IS_REUSED = true;
 #endif
+constexpr int LARGEST = IS_REUSED ? 22 : 0;
 
 struct Spares {
   void* blocks[LARGEST + 1][KEPT];
@@ -43,28 +45,79 @@ void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t byte
 #endif
 }
 
+// Free blocks above the largest class, which all threads share.
+class LargeSpares {
+ public:
+  void* take(size_t bytes) {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    for (Spare& spare : spares_) {
+      if (spare.data && spare.bytes == bytes) return std::exchange(spare.data, nullptr);
+    }
+    // Spares of other sizes would raise the peak, but a vector must not drive out the ensembles.
+    discard_up_to(4 * bytes);
+    void* data = operator new(bytes, CACHE_LINE);
+    prefer_huge_pages(data, bytes);
+    return data;
+  }
+
+  void give_back(void* data, size_t bytes) noexcept {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    for (Spare& spare : spares_) {
+      if (!spare.data && IS_REUSED) return void(spare = {data, bytes});
+    }
+    operator delete(data, CACHE_LINE);
+  }
+
+  void clear() noexcept {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    discard_up_to(SIZE_MAX);
+  }
+
+ private:
+  struct Spare {
+    void* data;
+    size_t bytes;
+  };
+
+  void discard_up_to(size_t bytes) noexcept {
+    for (Spare& spare : spares_) {
+      if (spare.bytes <= bytes) operator delete(std::exchange(spare.data, nullptr), CACHE_LINE);
+    }
+  }
+
+  std::mutex mutex_;
+  Spare spares_[KEPT] = {};
+} large_spares;
+
+int size_class_of(size_t bytes) {
+  return bytes <= size_t{1} << SMALLEST ? SMALLEST : 64 - __builtin_clzll(bytes - 1);
+}
+
 }  // namespace
 
-Block::Block(size_t bytes) {
-  size_class_ = bytes <= size_t{1} << SMALLEST ? SMALLEST : 64 - __builtin_clzll(bytes - 1);
-  if (size_class_ > LARGEST) {
-    data_ = operator new(bytes, CACHE_LINE);
-    prefer_huge_pages(data_, bytes);
+Block::Block(size_t bytes) : bytes_(bytes) {
+  const int size_class = size_class_of(bytes);
+  if (size_class > LARGEST) {
+    data_ = large_spares.take(bytes);
     return;
   }
   Spares& own = spares;
-  int& count = own.counts[size_class_];
+  int& count = own.counts[size_class];
   data_ =
-      count ? own.blocks[size_class_][--count] : operator new(size_t{1} << size_class_, CACHE_LINE);
+      count ? own.blocks[size_class][--count] : operator new(size_t{1} << size_class, CACHE_LINE);
 }
 
 void Block::release() noexcept {
+  const int size_class = size_class_of(bytes_);
+  if (size_class > LARGEST) return large_spares.give_back(data_, bytes_);
   Spares& own = spares;
-  if (size_class_ <= LARGEST && own.counts[size_class_] < KEPT) {
-    own.blocks[size_class_][own.counts[size_class_]++] = data_;
+  if (own.counts[size_class] < KEPT) {
+    own.blocks[size_class][own.counts[size_class]++] = data_;
   } else {
     operator delete(data_, CACHE_LINE);
   }
 }
+
+LargeBlockScope::~LargeBlockScope() { large_spares.clear(); }
 
 }  // namespace engsf

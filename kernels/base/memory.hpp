@@ -11,10 +11,10 @@ class Block {
   Block() = default;
   explicit Block(size_t bytes);
   Block(Block&& other) noexcept
-      : data_(std::exchange(other.data_, nullptr)), size_class_(other.size_class_) {}
+      : data_(std::exchange(other.data_, nullptr)), bytes_(other.bytes_) {}
   Block& operator=(Block&& other) noexcept {
     std::swap(data_, other.data_);
-    std::swap(size_class_, other.size_class_);
+    std::swap(bytes_, other.bytes_);
     return *this;
   }
   ~Block() {
@@ -27,7 +27,13 @@ class Block {
   void release() noexcept;
 
   void* data_ = nullptr;
-  int size_class_ = 0;
+  size_t bytes_ = 0;
+};
+
+// Large blocks are used again too, or the system would map and clear each one anew. When this ends,
+// those that are free go back to the system.
+struct LargeBlockScope {
+  ~LargeBlockScope();
 };
 
 }  // namespace engsf

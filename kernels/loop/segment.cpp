@@ -61,8 +61,6 @@ void run_together(const Cycle<T>& cycle, const Stored<T>& stored, Runs runs, Ind
 
 template <class T>
 void run_cycles(const Spec& spec) {
-  // Back in Python this often, Ctrl-C is answered even while the calling thread waits for others.
-  const auto deadline = Team::Clock::now() + std::chrono::milliseconds(400);
   const Cycle<T> cycle(spec);
   const Stored<T> stored(spec.part("state"), spec.part("held"));
   const Index last = spec.whole("cycles"),
@@ -73,10 +71,14 @@ void run_cycles(const Spec& spec) {
       waiting.push_back({run, Index(waiting.size())});
   }
   if (waiting.empty()) return;
+  constexpr auto NEVER = Team::Clock::time_point::max();
   if (cycle.model.calls_python())
-    return run_together(cycle, stored, {waiting, 32 * (cost + 32)}, last, deadline);
+    return run_together(cycle, stored, {waiting, 32 * (cost + 32)}, last, NEVER);
   // A run stays on one core, and in its cache. A few large runs share the cores one after another.
   const bool is_shared_within = Index(waiting.size()) < free_threads() && cost > 1 << 13;
+  // Back in Python this often, Ctrl-C is answered even while the calling thread waits for others.
+  const auto deadline =
+      is_shared_within ? NEVER : Team::Clock::now() + std::chrono::milliseconds(400);
   parallel_for(waiting.size(), is_shared_within ? 0 : 1 << 20, [&](Index slot) {
     if (slot > 0 && Team::Clock::now() > deadline) return;
     run_together(cycle, stored, {{{waiting[slot].number, 0}}, cost}, last, deadline);

@@ -35,6 +35,13 @@ def test_nothing_is_compiled_unasked_where_the_kernels_serve():
 
 
 @needs_kernels
+@pytest.mark.parametrize(("keep", "cycles"), [("[]", 5), ("[ensemble,innovation]", 4)])
+def test_a_large_state_takes_as_many_cycles_a_call_as_its_records_allow(keep, cycles):
+    large = ["device=cpu", "experiment=lorenz96_arctan", "model.dynamics.dim=1000000"]
+    assert plan(build(compose([*large, f"keep={keep}"]))).segment == cycles
+
+
+@needs_kernels
 def test_long_segments_log_the_points_of_short_ones(finished, assert_same):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

@@ -137,7 +137,8 @@ def test_an_error_in_a_users_function_reaches_the_user(variant):
         te.assimilate(ring(dynamics=te.Map(broken)), te.EnKF(), torch.zeros(3, 10), [1, 2, 3])
 
 
-def test_ctrl_c_ends_a_cycle_that_would_take_hours(variant, monkeypatch):
+@pytest.mark.parametrize("batch", [1, 4])
+def test_ctrl_c_ends_a_cycle_that_would_take_hours(batch, variant, monkeypatch):
     call = library.load().run_cycles
 
     def interrupted(*arguments):
@@ -148,7 +149,7 @@ def test_ctrl_c_ends_a_cycle_that_would_take_hours(variant, monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            y = torch.zeros(4, 1, 1000)
+            y = torch.zeros(batch, 1, 1000)
             te.assimilate(ring(2000), te.EnKF(), y, [4e4], members=1000, kernels=True)
     finally:
         signal.signal(signal.SIGINT, previous)

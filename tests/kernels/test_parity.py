@@ -50,6 +50,11 @@ def test_many_members(name):
     check_parity(ring(dim=3, dynamics=te.Lorenz63(noise=2.0)), FILTERS[name](), 601, cycles=3)
 
 
+def test_ensembles_of_several_megabytes_that_take_turns_in_memory():
+    model = ring(dim=2100, observation=te.Observation([0, 700], noise=3.0))
+    check_parity(model, te.EnKF(), members=256, cycles=3, batch=2, keep=["mean"], lag=1)
+
+
 @pytest.mark.parametrize("name", ["letkf", "local_engsf-narrow", "iterated_engsf"])
 def test_parameters_without_a_position_and_variables_out_of_reach(name):
     model = ring(

@@ -24,6 +24,7 @@ from torch_engsf._setup.measured import Measured
 _WORTH_COMPILING = 100.0  # seconds of eager work; a cold compile takes about 40
 _BUDGET = 2**27  # bytes, for a chunk on the CPU and for one segment's records
 _LOG_EVERY, _LONGEST_SEGMENT = 50, 1000  # cycles
+_SHORTEST_ON_KERNELS = 5  # cycles; a call's checks and copies cost half as much as a large cycle
 _WAIT, _WAIT_ON_KERNELS = 10.0, 20.0  # seconds of eager work, between log points and in a segment
 _STATE_COPIES = 4  # before and after a segment, and on their way to a checkpoint
 _SMOOTHING_COPIES = 2  # of one run's members at all times
@@ -43,12 +44,13 @@ def plan(experiment: Experiment) -> Experiment:
         config["chunk"] = _chunk(experiment)
     segment = config["log"]["every"]
     if segment == "auto":
-        most = _BUDGET // _bytes_per_cycle(experiment, config["chunk"])
+        room = max(_BUDGET, _working_bytes(experiment))  # a large state's records may be as large
+        most = room // _bytes_per_cycle(experiment, config["chunk"])
         limits = (_LOG_EVERY, math.ceil(experiment.length / 5), most, _cycles_in(_WAIT, experiment))
         segment = config["log"]["every"] = max(1, min(limits))
         if on_kernels and has_kernel(experiment.model.dynamics):  # where a call costs many cycles
-            longest = min(_LONGEST_SEGMENT, most, _cycles_in(_WAIT_ON_KERNELS, experiment))
-            segment *= max(1, longest // segment)
+            in_time = max(_SHORTEST_ON_KERNELS, _cycles_in(_WAIT_ON_KERNELS, experiment))
+            segment *= max(1, min(_LONGEST_SEGMENT, most, in_time) // segment)
     planned = replace(experiment, config=config, segment=segment, on_kernels=on_kernels)
     _check_memory(planned)
     return planned

@@ -19,8 +19,8 @@ def lost_spread(filter: Filter, state: State, ess: Tensor) -> str | None:
     if filter.is_exact:
         return None
     ensemble, low = state.ensemble.detach(), _is_low(ess, state)
-    width = ensemble.amax(-2) - ensemble.amin(-2)
-    collapsed = (width <= 8 * torch.finfo(width.dtype).eps * ensemble.abs().amax(-2)).all(-1)
+    least, most = ensemble.amin(-2), ensemble.amax(-2)
+    collapsed = (most - least <= 8 * torch.finfo(most.dtype).eps * most.maximum(-least)).all(-1)
     if collapsed.any():
         return (
             f"The ensemble has collapsed to a point ({name_seeds(state, collapsed)}), and no "
