@@ -32,7 +32,7 @@ experiment:
   tuned:
     letkf:
       20: {radius: 4.0, block: 2, inflation: adaptive, rotate: true}
-    local_engsf:
-      20: {radius: 4.0, block: 2}
+    local_engsf:  # wider is better while it keeps track, but loses patches of a large ring
+      20: {radius: 3.0, block: 1}
     iterated_engsf:
       20: {radius: 4.0, block: 2}
