@@ -167,14 +167,18 @@ tables:
       The case of the ensemble score filter (Bao, Zhang and Zhang 2024): Lorenz-96 with 100
       variables, each observed every 0.1 time units through `arctan` with an sd of 0.05. The prior,
       N(0, I), knows nothing of the truth, and members are kept within ±50. The results stored with
-      its authors' code are 0.193 for the score filter and 0.138 for their LETKF. Our settings were
-      not tuned.
+      its authors' code are 0.193 for the score filter and 0.138 for their LETKF. The first three
+      rows share one untuned setting. The others have the experiment's own, which is a little worse
+      here, but keeps track of a large ring.
     after: >-
       `python benchmarks/scale.py --studies million` runs `local_engsf` on one seed at larger sizes.
-      Its RMSE is 0.052 with 10⁵ variables, and 0.060 with 10⁶. [The speed page](speed.md#large-states)
-      has the cost.
+      Its RMSE is 0.055 with 10⁵ variables, and 0.060 with 10⁶; [the speed page](speed.md#large-states)
+      has the cost. The radius was chosen at 10⁵, where its worst of 15 seeds had 0.056. With a radius
+      of 4 and blocks of 2, the worst of 5 had 0.087, because
+      [patches of the ring stayed lost](choosing-a-filter.md#where-ours-lose).
     rows:
       - {filter: letkf, members: 20}
-      - {filter: local_engsf, members: 20}
+      - {filter: local_engsf, members: 20, settings: radius=4.0 block=2}
       - {filter: iterated_engsf, members: 20}
-      - {filter: local_engsf, members: 20, batch: 1, overrides: model.dynamics.dim=10000}
+      - {filter: local_engsf, members: 20}
+      - {filter: local_engsf, members: 20, batch: 4, overrides: model.dynamics.dim=10000}
