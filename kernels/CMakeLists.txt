@@ -35,7 +35,9 @@ endforeach()
 list(SORT DIGESTS)
 string(SHA256 DIGEST "${DIGESTS}")
 set_source_files_properties(module.cpp PROPERTIES COMPILE_DEFINITIONS "ENGSF_SOURCES=\"${DIGEST}\"")
-set_source_files_properties(loop/simulate.cpp PROPERTIES COMPILE_OPTIONS "-O3;-ffp-contract=off")
+# GCC 12 fuses a neighbouring sum and difference when it vectorises them, even with contraction off.
+set_source_files_properties(loop/simulate.cpp PROPERTIES
+  COMPILE_OPTIONS "-O3;-ffp-contract=off;-fno-tree-slp-vectorize")
 
 foreach(variant IN LISTS ENGSF_VARIANTS)
   set(settings ${variant}_settings)

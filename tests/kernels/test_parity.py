@@ -184,7 +184,8 @@ def test_neither_the_threads_nor_the_batch_change_a_bit(name, dim, batch, thread
 def test_a_chaotic_truth_has_the_same_bits(system, dtype):
     dim, dynamics = DYNAMICS[system]()
     model = ring(dim, dynamics=dynamics, dtype=dtype, bounds=(-9.0, 40.0))
-    gaps = [0, 3, 1, 40] if system == "diagonal" else [0, 0.07, 0.3, 1.0]
+    # Many steps for Lorenz-63, where a fused operation changes a bit in only one of hundreds.
+    gaps = {"diagonal": [0, 3, 1, 40], "lorenz63": [0, 0.07, 12]}.get(system, [0, 0.07, 0.3, 1.0])
     times = torch.tensor(gaps, dtype=torch.float64).cumsum(0)
     state = true_state(model, 3, 5, 0.0, None)
     (end, reference), (last, record) = (
