@@ -54,10 +54,13 @@ ifeq ($(ARGS),)
 	$(BIN)/python benchmarks/inversion/main.py --peers $(PEERS)/bin/python
 endif
 
+# pip would write bytecode on one core, and for the packages' own tests too. Like pip, pass over the
+# files that are meant for another Python.
 $(READY): pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable ".[dev]" \
+	$(BIN)/pip install --quiet --no-compile --constraint $(CONSTRAINTS) --editable ".[dev]" \
 		--config-settings wheel.cmake=false
+	$(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib torch_engsf || true
 	touch $@
 
 # The build folder is kept, so that a change to the C++ recompiles only what it touches.
