@@ -60,7 +60,7 @@ tables:
       Lorenz-96, with every other of 40 variables observed every 0.4 time units and R = 0.5I. The
       forecast is far from Gaussian. DAPPER's figures for N = 40 and 100 come from a model step of
       0.02; ours is 0.05 throughout. With `window=2` the update reaches two cycles back, as the
-      iEnKS's does at a cost of 21.
+      iEnKS's does at a cost of 21. A third cycle gains a little with 100 members, and loses with 20.
     figure: Lorenz-96, half observed every 0.4 time units
     rows:
       - {filter: enkf, members: 20}
@@ -80,6 +80,9 @@ tables:
       - {filter: iterated_engsf, members: 20, settings: window=2}
       - {filter: iterated_engsf, members: 40, settings: window=2, peer: iEnKS, published: 0.52}
       - {filter: iterated_engsf, members: 100, settings: window=2, peer: iEnKS, published: 0.43}
+      - {filter: iterated_engsf, members: 20, settings: window=3}
+      - {filter: iterated_engsf, members: 40, settings: window=3, peer: iEnKS, published: 0.52}
+      - {filter: iterated_engsf, members: 100, settings: window=3, peer: iEnKS, published: 0.43}
 
   carry_over:
     overrides: >-
@@ -102,9 +105,11 @@ tables:
       model.dynamics.forcing=10 model.observation.operator.step=3 interval=0.2 burn_in=100
     about: >-
       The same with 60 variables, F = 10, and every third variable observed every 0.2 time units.
-      With observations 0.4 apart, neither the LETKF nor `local_engsf` keeps track.
+      With observations 0.4 apart, neither the LETKF nor `local_engsf` keeps track. Even here they
+      can blow up: over five radii and 96 tuning seeds, 6 of the LETKF's runs did, and 1 of
+      `local_engsf`'s.
     rows:
-      - {filter: letkf, members: 40, settings: radius=6 inflation=adaptive rotate=true}
+      - {filter: letkf, members: 40, settings: radius=7 inflation=adaptive rotate=true}
       - {filter: local_engsf, members: 40, settings: radius=7}
       - {filter: iterated_engsf, members: 40, settings: radius=10}
       - {filter: iterated_engsf, members: 40, settings: radius=15 window=2}

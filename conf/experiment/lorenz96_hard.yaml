@@ -53,3 +53,7 @@ experiment:
       20: {radius: 16.0, block: 5, forecasts: 10}
       40: {radius: 25.0, block: 10, forecasts: 10}
       100: {radius: 40.0, block: 20, forecasts: 10}
+    iterated_engsf_window_3:
+      20: {radius: 16.0, block: 5, forecasts: 7}
+      40: {radius: 35.0, block: 20, forecasts: 7}
+      100: {radius: 50.0, block: 20, forecasts: 7}
