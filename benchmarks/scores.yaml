@@ -133,7 +133,8 @@ tables:
       16, and nothing at N = 4. All three filters were tuned over the same 29 settings of radius and
       inflation, on 12 seeds of 10,000 cycles. DAPPER's fixed inflations, 1.06 at N = 6 and 1.02 at
       N = 16, score a little better while they keep track, but over this length most of our runs with
-      them lose it for a while.
+      them lose it for a while. So did the one run that we made with DAPPER itself, at N = 6: its
+      mean was 0.22, and its median cycle 0.147.
     rows:
       - {filter: letkf, members: 4, peer: LETKF, published: 0.18}
       - {filter: local_engsf, members: 4, peer: LETKF, published: 0.18}
@@ -154,8 +155,8 @@ tables:
       `TORCH_ENGSF_CACHE` names. The first two rows have DAPPER's settings; its 0.51 is with
       adaptive inflation, and it gives 0.52 for 1.02. The other rows stand beside its best score for
       25 members. Each of their filters had four settings compared on one seed, and the same one
-      was best for all three. So the gain over DAPPER comes from that tuning, and neither the
-      mixture nor iterating adds to it.
+      was best for all three. Of six more, for `letkf` and `local_engsf`, none gained over 1%. So the
+      gain over DAPPER comes from that tuning, and neither the mixture nor iterating adds to it.
     after: "![Truth, estimate, error and spread at the end of a run](figures/quasi_geostrophic.png)"
     rows:
       - {filter: letkf, members: 25, peer: LETKF, published: 0.64, batch: 4,
