@@ -155,7 +155,7 @@ tables:
       `TORCH_ENGSF_CACHE` names. The first two rows have DAPPER's settings; its 0.51 is with
       adaptive inflation, and it gives 0.52 for 1.02. The other rows stand beside its best score for
       25 members. Each of their filters had four settings compared on one seed, and the same one
-      was best for all three. Of six more, for `letkf` and `local_engsf`, none gained over 1%. So the
+      was best for all three. Of six more, for `letkf` and `local_engsf`, the best gained 1%. So the
       gain over DAPPER comes from that tuning, and neither the mixture nor iterating adds to it.
     after: "![Truth, estimate, error and spread at the end of a run](figures/quasi_geostrophic.png)"
     rows:
