@@ -160,6 +160,17 @@ Matrix<E> shifted(const Vector<E>& offsets, const Matrix<E>& x, Scalar<E> factor
       x, [&, factor](Index r, Index c) { return offsets[r] + factor * x.chunk(r, c); });
 }
 
+// Each row of `x` times its own factor.
+template <class E>
+Matrix<E> rows_scaled(const Vector<E>& factors, const Matrix<E>& x) {
+  return tabulate_like(x, [&](Index r, Index c) { return factors[r] * x.chunk(r, c); });
+}
+
+template <class E>
+Vector<E> square_roots(const Vector<E>& x) {
+  return tabulate_like(x, [&](Index, Index c) { return square_root(x.part(c)); });
+}
+
 // Combine `entry(chunk)` along a row of `columns`, leaving out the padding.
 template <class E, class Entry, class Combine>
 ENGSF_INLINE __attribute__((flatten)) E fold_row(Index columns, Scalar<E> neutral,
@@ -210,6 +221,11 @@ Vector<E> row_sums(const Matrix<E>& like, const Entry& entry) {
     sums[r] = sum_along<E>(like.columns, [&](Index c) { return entry(r, c); });
   });
   return sums;
+}
+
+template <class E>
+Vector<E> row_squares(const Matrix<E>& x) {
+  return row_sums(x, [&](Index r, Index c) { return square(x.chunk(r, c)); });
 }
 
 // For each column of `like`, the sum of `entry(row, chunk)`.

@@ -16,8 +16,7 @@ T adaptive_bandwidth(const Prior<T>& prior, T narrowest) {
           least = std::numeric_limits<T>::min();
   double pooled = 0, count = 0;
   for (const Matrix<T>& x : {prior.anomalies.rows_from(0, prior.dim), prior.predicted.view()}) {
-    const Vector<T> variance =
-        weight * row_sums(x, [&](Index r, Index c) { return square(x.chunk(r, c)); });
+    const Vector<T> variance = weight * row_squares(x);
     const Vector<T> scale =
         tabulate_like(variance, [&](Index, Index c) { return 1 / square_root(variance.part(c)); });
     const auto standard = [&](Index r, Index c) { return scale[r] * x.chunk(r, c); };

@@ -4,7 +4,7 @@
 #include <optional>
 
 #include "maths/gain.hpp"
-#include "maths/localisation.hpp"
+#include "maths/locality.hpp"
 #include "models/stepping.hpp"
 
 namespace engsf {
@@ -14,7 +14,8 @@ template <class T>
 struct State {
   Matrix<T> ensemble, past;
   Vector<T> log_weights, weights;
-  T inflation = 1;
+  T inflation = 1, radius = 0;
+  Vector<T> surprise{};
   Matrix<T> held{};
   std::vector<Interval<T>> held_intervals{};  // the latest first
 };
@@ -31,7 +32,7 @@ struct Evidence {
   const Array<int64_t>& streams;  // each run's key for its analyses
   Index cycle;                    // among those of this call
   Index number;                   // among all of the run
-  const Localisation<T>* localisation;
+  const Locality<T>& locality;
 
   const T* y(const Run& run) const { return series.at(run.number, cycle); }
 
@@ -76,7 +77,7 @@ struct Prior {
         dim(state.ensemble.rows),
         run(run.number),
         keys(evidence.keys(run)),
-        localisation(evidence.localisation),
+        localisation(evidence.locality.at(evidence.cycle, state.radius)),
         log_weights(state.log_weights),
         weights(state.weights),
         mean(weighted_mean(members, weights)),
@@ -148,6 +149,7 @@ class Filter {
   explicit Filter(const Spec& spec)
       : inflation(spec.array<T>("inflation")),
         most_inflation(T(spec.number("most_inflation"))),
+        reach(spec.number("reach")),
         leaves_weights(spec.flag("leaves_weights")) {}
   virtual ~Filter() = default;
 
@@ -164,6 +166,7 @@ class Filter {
 
   const Array<T> inflation;  // for each run; empty if it adapts
   const T most_inflation;
+  const double reach;  // 0 for None
   const bool leaves_weights;
 };
 

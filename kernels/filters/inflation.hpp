@@ -1,7 +1,7 @@
 // Inflation that each run learns from its own innovations. Mirrors _filters/inflation.py.
 #pragma once
 
-#include "filters/base.hpp"
+#include "filters/surprise.hpp"
 
 namespace engsf {
 
@@ -30,6 +30,38 @@ Inflation<T> adapt_inflation(T learnt, const Prior<T>& prior, T limit) {
   return {learnt, at_most(T(learnt * rescue), limit)};
 }
 
+constexpr double NEGLIGIBLE_LOSS = 1e-4;
+
+// The logarithm of the variances `before` over those `after`; 0 where either is 0.
+template <class T>
+Vector<T> lost_variance(const Vector<T>& before, const Vector<T>& after, Index size) {
+  const Vec<T> least = splat<Vec<T>>(std::numeric_limits<T>::min());
+  return tabulate<T>(1, size, [&](Index, Index c) {
+    const Vec<T> loss =
+        logarithm(at_least(before.part(c), least)) - logarithm(at_least(after.part(c), least));
+    return at_most(before.part(c), after.part(c)) > 0 ? loss : Vec<T>{};
+  });
+}
+
+// Factors that give each variable the share of `inflation` that it has earned.
+template <class T>
+Vector<T> inflation_where_informed(T inflation, const Prior<T>& prior, const Vector<T>& before,
+                                   const Vector<T>& after, const std::optional<Misses<T>>& misses) {
+  const Vector<T> variance = variance_of_anomalies(prior.predicted, prior.weights);
+  const T sum =
+      sum_along<T>(variance.size(), [&](Index c) { return logarithm(1 + variance.part(c)); });
+  const Index count =
+      std::count_if(variance.row(0), variance.row(0) + variance.size(), [](T v) { return v > 0; });
+  const T typical = sum / T(std::max<Index>(count, 1)) + T(NEGLIGIBLE_LOSS),
+          most = std::log(inflation);
+  Vector<T> factors = lost_variance(before, after, prior.dim);
+  for (Index r = 0; r < prior.dim; ++r) {
+    const T share = std::clamp(factors[r] / typical, T(-1), T(1));
+    factors[r] = std::exp(most * share + (misses ? misses->rescue(r) / 2 : 0));
+  }
+  return factors;
+}
+
 // Factors under which a variable that nothing informs keeps its variance.
 template <class T>
 Vector<T> inflation_by_variable(T inflation, const Vector<T>& before, const Vector<T>& after,
@@ -53,7 +85,8 @@ template <class T>
 void inflate_past(const Vector<T>& factors, Index dim, T inflation, const Vector<T>& before,
                   const Vector<T>& after) {
   const auto loss = [&](Index r) {
-    return T(1e-4) + (before[r] > 0 && after[r] > 0 ? std::abs(std::log(before[r] / after[r])) : 0);
+    return T(NEGLIGIBLE_LOSS) +
+           (before[r] > 0 && after[r] > 0 ? std::abs(std::log(before[r] / after[r])) : 0);
   };
   for (Index r = dim; r < factors.size(); ++r) {
     const T own = factors[r % dim], most = r < 2 * dim ? at_least(own / inflation, T(1)) : own;

@@ -2,6 +2,8 @@
 // _filters/iterated_engsf/filter.py.
 #pragma once
 
+#include <memory>
+
 #include "filters/inflation.hpp"
 #include "filters/local_engsf.hpp"
 #include "filters/widening.hpp"
@@ -36,6 +38,8 @@ class IteratedEnGSF : public LocalEnGSF<T> {
   }
 
  private:
+  using Priors = Each<std::unique_ptr<Prior<T>>>;  // null for a run that observes nothing
+
   // What the parts of one cycle share.
   struct Setting {
     Runs& runs;
@@ -65,11 +69,6 @@ class IteratedEnGSF : public LocalEnGSF<T> {
     }
   };
 
-  // The window's factors after the first part, and after the last.
-  struct Inflations {
-    Vector<T> widen, inflate;
-  };
-
   Forecasts<T> within_a_cycle(const Setting& setting, Window<T>& window,
                               const Each<Matrix<T>>& first) const {
     Each<Matrix<T>> ensemble;
@@ -89,13 +88,18 @@ class IteratedEnGSF : public LocalEnGSF<T> {
     Each<Matrix<T>> ensemble = window.size() > 1
                                    ? window.replay(runs, window.size())
                                    : runs.map([&](const Run& run) { return first[run].view(); });
-    const Each<std::optional<Inflations>> factors = inflations(setting, first, ensemble);
+    const Each<Matrix<T>> predicted = setting.predict(first);
+    const Priors unseen = runs.map([&](const Run& run) {
+      auto prior = setting.prior(run, first[run], predicted[run]);
+      return prior ? std::make_unique<Prior<T>>(std::move(*prior)) : nullptr;
+    });
+    const Each<Vector<T>> widen = widenings(setting, unseen, ensemble);
     for (Index part = 0; part < last_; ++part) {
       window.shorten(runs, std::max<Index>(*lags_.at(part), kept));
       const Index lag = std::min<Index>(*lags_.at(part), window.size());
       revise(setting, window, ensemble, part, lag);
       runs.each([&](const Run& run) {
-        if (part == 0 && factors[run]) window.inflate(run, factors[run]->widen);
+        if (part == 0 && widen[run].size()) window.inflate(run, widen[run]);
       });
       ensemble = window.replay(runs, lag);
     }
@@ -103,12 +107,12 @@ class IteratedEnGSF : public LocalEnGSF<T> {
     // What is held gets the analysis that the present is about to get, with the same rotation.
     window.shorten(runs, kept);
     Each<Matrix<T>> past = runs.map([&](const Run& run) {
-      return factors[run] ? window.smoothed(run) : setting.states[run].past.view();
+      return unseen[run] ? window.smoothed(run) : setting.states[run].past.view();
     });
     revise(setting, window, ensemble, last_, 1);
     runs.each([&](const Run& run) {
-      if (factors[run]) {
-        window.inflate(run, factors[run]->inflate);
+      if (unseen[run]) {
+        window.inflate(run, inflations(setting, run, *unseen[run], ensemble[run]));
         held[run] = window.held(run, kept);
       } else {
         ensemble[run] = copy(first[run]);
@@ -128,7 +132,7 @@ class IteratedEnGSF : public LocalEnGSF<T> {
       const Matrix<T> causes = window.causes(run, lag);
       const auto prior = setting.prior(run, causes, predicted[run], *shares_.at(part));
       if (!prior) return;
-      Matrix<T> moved = this->moved(*prior, this->bandwidth_(*prior));
+      Matrix<T> moved = this->moved(*prior, this->bandwidth_of(*prior));
       if (window_ > 1) {
         const Key key = part == last_ ? prior->keys.mixing : split(prior->keys.passes, part);
         moved = (*this->rotation_)(moved, key);
@@ -137,27 +141,34 @@ class IteratedEnGSF : public LocalEnGSF<T> {
     });
   }
 
-  // Empty for a run that observes nothing.
-  Each<std::optional<Inflations>> inflations(const Setting& setting, const Each<Matrix<T>>& first,
-                                             const Each<Matrix<T>>& replayed) const {
-    const Each<Matrix<T>> predicted = setting.predict(first);
+  // The window's factors after the first part; empty where there are none.
+  Each<Vector<T>> widenings(const Setting& setting, const Priors& unseen,
+                            const Each<Matrix<T>>& replayed) const {
     const Each<Matrix<T>> again = this->inflation ? Each<Matrix<T>>{} : setting.predict(replayed);
-    return setting.runs.map([&](const Run& run) -> std::optional<Inflations> {
-      const auto prior = setting.prior(run, first[run], predicted[run]);
-      if (!prior) return std::nullopt;
-      const T* y = setting.evidence.y(run);
-      const T learnt = setting.states[run].inflation;
-      const T applied = this->inflation
-                            ? *this->inflation.at(run.number)
-                            : adapt_inflation(learnt, *prior, this->most_inflation).applied;
-      Inflations factors{filled<T>(1, prior->dim, 1), filled<T>(1, prior->dim, applied)};
-      if (!this->inflation)
-        factors.widen = widening(*prior, *setting.prior(run, replayed[run], again[run]), y);
-      if (prior->localisation)
-        prior->localisation->for_uninflated(y, prior->members(),
-                                            [&](Index r) { factors.inflate[r] = 1; });
-      return factors;
+    return setting.runs.map([&](const Run& run) {
+      if (this->inflation || !unseen[run]) return Vector<T>{};
+      return widening(*unseen[run], *setting.prior(run, replayed[run], again[run]),
+                      setting.evidence.y(run));
     });
+  }
+
+  // Its factors after the last part, given the `last` forecast.
+  Vector<T> inflations(const Setting& setting, const Run& run, const Prior<T>& unseen,
+                       const Matrix<T>& last) const {
+    Vector<T> factors;
+    if (this->inflation) {
+      factors = filled<T>(1, unseen.dim, *this->inflation.at(run.number));
+    } else {
+      const T learnt = setting.states[run].inflation;
+      factors = inflation_where_informed<T>(
+          adapt_inflation(learnt, unseen, this->most_inflation).applied, unseen,
+          variance_of_anomalies(unseen.anomalies, unseen.weights),
+          moments(last, unseen.weights).variance, {});
+    }
+    if (unseen.localisation)
+      unseen.localisation->for_uninflated(setting.evidence.y(run), unseen.members(),
+                                          [&](Index r) { factors[r] = 1; });
+    return factors;
   }
 
   Array<T> shares_;

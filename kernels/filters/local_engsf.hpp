@@ -24,25 +24,52 @@ Matrix<E> move_each(Scalar<E> bandwidth, const Matrix<E>& a, const Matrix<E>& z,
   return shifted(mean, centred(a - means.columns_from(0, size)));
 }
 
+// The triangular root is the cheaper one, but exists only in observation space.
+template <class E>
+Matrix<E> root_of(const Gain<E>& gain, const Matrix<E>& z) {
+  return z.rows <= z.columns ? gain.serial_anomalies() : gain.symmetric_anomalies();
+}
+
 // Put the square root filter's anomalies around the mixture's mean.
 template <class E>
 Matrix<E> move_mean(Scalar<E> bandwidth, const Matrix<E>& a, const Matrix<E>& z,
                     const Vector<E>& innovation) {
   const Gain<E> gain = sample_gain(a, z);
-  const Matrix<E> root = z.rows <= z.columns ? gain.serial_anomalies() : gain.symmetric_anomalies();
   return shifted(bandwidth == 1 ? gain(innovation) : conditional_mean(a, z, innovation, bandwidth),
-                 root);
+                 root_of(gain, z));
+}
+
+// Give the square root filter's anomalies the mixture's variances, and nearly its mean.
+template <class E>
+Matrix<E> move_moments(Scalar<E> least, const Matrix<E>& a, const Matrix<E>& z,
+                       const Vector<E>& innovation) {
+  using T = Scalar<E>;
+  const Gain<E> gain = sample_gain(a, z);
+  const Matrix<E> root = root_of(gain, z);
+  const Vector<E> linear = gain(innovation);
+  if (least == 1) return shifted(linear, root);
+  const E freedom = gain.degrees_of_freedom();
+  const E bandwidth = at_least(freedom / (freedom + 2 * std::log(T(a.columns))), splat<E>(least));
+  const ConditionalMoments<E> mixture = conditional_moments(a, z, innovation, bandwidth);
+  const Vector<E> own = T(1) / T(a.columns - 1) * row_squares(root);
+  const Vector<E> scale = tabulate_like(own, [&](Index, Index c) {
+    return own.part(c) > 0 ? square_root(mixture.variance.part(c) / own.part(c)) : Chunk<E>{};
+  });
+  const Vector<E> mean = tabulate_like(own, [&](Index, Index c) {
+    return linear.part(c) + (mixture.mean.part(c) - linear.part(c)) / (1 + mixture.crowding);
+  });
+  return tabulate_like(a, [&](Index r, Index c) { return mean[r] + scale[r] * root.chunk(r, c); });
 }
 
 template <class T>
 class LocalEnGSF : public Filter<T> {
  public:
   explicit LocalEnGSF(const Spec& spec) : Filter<T>(spec), bandwidth_(spec) {
-    if (spec.flag("square_root")) rotation_.emplace(spec.whole("members"));
+    if (!spec.flag("perturbs")) rotation_.emplace(spec.whole("members"));
   }
 
   Posterior<T> update(const Prior<T>& prior) const override {
-    const T bandwidth = bandwidth_(prior);
+    const T bandwidth = bandwidth_of(prior);
     Posterior<T> posterior{moved(prior, bandwidth)};
     if (rotation_) posterior.members = (*rotation_)(posterior.members, prior.keys.mixing);
     posterior.bandwidth = bandwidth;
@@ -50,9 +77,16 @@ class LocalEnGSF : public Filter<T> {
   }
 
  protected:
+  T bandwidth_of(const Prior<T>& prior) const {
+    return bandwidth_.is_adaptive() ? square(bandwidth_(prior)) : bandwidth_(prior);
+  }
+
   // The posterior members, before any rotation.
   Matrix<T> moved(const Prior<T>& prior, T bandwidth) const {
     if (prior.density) return moved(gaussian_stand_in(prior), bandwidth);
+    if (bandwidth_.is_adaptive())
+      return prior.map_domains(
+          [=](const auto&... local) { return move_moments(bandwidth, local...); });
     if (rotation_)
       return prior.map_domains(
           [=](const auto&... local) { return move_mean(bandwidth, local...); });

@@ -4,6 +4,7 @@
 
 #include "filters/inflation.hpp"
 #include "filters/likelihood.hpp"
+#include "filters/radius.hpp"
 
 namespace engsf {
 
@@ -20,21 +21,24 @@ struct Outcome {
   Moments<T> estimate, forecast;
   Misfit<T> misfit;  // of the forecast that had not seen `y`, without its matrices
   Inflation<T> inflation;
-  T log_likelihood, ess;
+  T log_likelihood, ess, radius;
   std::optional<T> bandwidth;
+  std::optional<Vector<T>> surprise;  // if it has changed
 };
 
-// The inflation of each row: 1 where no observation is in reach.
-template <class T>
-Vector<T> inflation_factors(T inflation, const Prior<T>& prior, const Posterior<T>& posterior,
-                            const Vector<T>& before, const T* y) {
-  Vector<T> factors = posterior.freedom
-                          ? inflation_by_variable(inflation, before, posterior.moments->variance,
-                                                  *posterior.freedom, prior.members())
-                          : Vector<T>(filled<T>(1, before.size(), inflation));
+// The inflation of each row: 1 where no observation is in reach. If it `adapts`, the
+// present's variables get what they have `earned()`.
+template <class T, class Earned>
+Vector<T> inflation_factors(T inflation, bool adapts, const Earned& earned, const Prior<T>& prior,
+                            const Posterior<T>& posterior, const Vector<T>& before, const T* y) {
+  const Vector<T>& after = posterior.moments->variance;
+  Vector<T> factors = posterior.freedom ? inflation_by_variable(inflation, before, after,
+                                                                *posterior.freedom, prior.members())
+                                        : Vector<T>(filled<T>(1, before.size(), inflation));
+  if (adapts && !posterior.freedom) std::copy_n(earned().row(0), prior.dim, factors.row(0));
   if (prior.localisation)
     prior.localisation->for_uninflated(y, prior.members(), [&](Index r) { factors[r] = 1; });
-  inflate_past(factors, prior.dim, inflation, before, posterior.moments->variance);
+  inflate_past(factors, prior.dim, inflation, before, after);
   return factors;
 }
 
@@ -65,6 +69,7 @@ Outcome<T> analysis(const Filter<T>& filter, const State<T>& state, Forecast<T> 
   outcome.ess =
       misfit.is_observed && posterior.ess ? *posterior.ess : effective_size(prior.weights);
   outcome.bandwidth = posterior.bandwidth;
+  outcome.radius = state.radius;
   const Vector<T>& old = state.log_weights;
   const bool is_reweighted =
       misfit.is_observed && posterior.log_weights &&
@@ -81,8 +86,17 @@ Outcome<T> analysis(const Filter<T>& filter, const State<T>& state, Forecast<T> 
                                                              : approximate_log_likelihood(unseen));
     if (!posterior.moments) posterior.moments = moments(posterior.members, weights);
     const Vector<T>&shift = posterior.moments->mean, &variance = posterior.moments->variance;
+    const std::optional<Misses<T>> misses = Misses<T>::of(unseen, y);
+    if (misses) outcome.surprise = misses->remembered(state.surprise);
+    if (const Search<T> search = evidence.locality.search(evidence.cycle); search.step)
+      outcome.radius = adapt_radius(state.radius, unseen, search, filter.reach);
+    const T inflation = outcome.inflation.applied;
+    const auto earned = [&] {
+      return inflation_where_informed(inflation, unseen, outcome.forecast.variance, variance,
+                                      misses);
+    };
     const Vector<T> factors =
-        inflation_factors(outcome.inflation.applied, prior, posterior, before, y);
+        inflation_factors(inflation, !filter.inflation, earned, prior, posterior, before, y);
     const Matrix<T>& updated = outcome.members = std::move(posterior.members);
     assign(updated, [&](Index r, Index c) {
       return prior.mean[r] + (shift[r] + factors[r] * (updated.chunk(r, c) - shift[r]));

@@ -11,6 +11,7 @@ class Cycle {
  public:
   explicit Cycle(const Spec& spec)
       : model(spec.part("model")),
+        locality(spec.part("locality")),
         filter_(make_filter<T>(spec.part("filter"))),
         recorder_(spec.part("record")),
         y_(spec.array<T>("y")),
@@ -19,14 +20,12 @@ class Cycle {
         held_cycles_(spec.part("held").array<int64_t>("cycles")),
         keys_(spec.array<int64_t>("analysis_keys")),
         first_cycle_(spec.whole("first_cycle")),
-        shifts_(spec.flag("shifts")) {
-    for (const Spec& lists : spec.parts("localisations")) localisations_.emplace_back(lists);
-  }
+        shifts_(spec.flag("shifts")) {}
 
   // Take `states` through the call's cycle number `cycle`. A run that needs torch stays as it was.
   void operator()(Runs& runs, Each<State<T>>& states, Index cycle) const {
     const Interval<T> interval = interval_of(cycle);
-    const Evidence<T> evidence{model, y_, keys_, cycle, first_cycle_ + cycle, localisation(cycle)};
+    const Evidence<T> evidence{model, y_, keys_, cycle, first_cycle_ + cycle, locality};
     const Each<State<T>> starts =
         runs.map([&](const Run& run) { return at_start(states[run], cycle); });
     Forecasts<T> forecasts = filter_->forecast(runs, starts, interval, evidence,
@@ -45,6 +44,7 @@ class Cycle {
       Outcome<T> outcome = analysis(*filter_, state, last, forecasts.past[run], first,
                                     forecasts.share, evidence, run);
       recorder_.report(*filter_, outcome, dim, run.number, cycle);
+      recorder_.report_radius(locality.at(cycle, state.radius), run.number, cycle);
       recorder_.report_forecast(first.value_or(last).ensemble, run.number, cycle);
       recorder_.report_misfit(outcome.misfit, evidence.y(run), run.number, cycle);
 
@@ -54,6 +54,8 @@ class Cycle {
       state.log_weights = std::move(outcome.log_weights);
       state.weights = std::move(outcome.weights);
       state.inflation = outcome.inflation.learnt;
+      state.radius = outcome.radius;
+      if (outcome.surprise) state.surprise = std::move(*outcome.surprise);
       state.held = forecasts.held ? std::move((*forecasts.held)[run]) : Matrix<T>{};
     });
     for (const Run& run : runs.all) {
@@ -63,6 +65,7 @@ class Cycle {
   }
 
   const StateSpaceModel<T> model;
+  const Locality<T> locality;
 
  private:
   // The cycles that the call's first state holds have negative numbers.
@@ -83,19 +86,14 @@ class Cycle {
             state.log_weights.view(),
             state.weights.view(),
             state.inflation,
+            state.radius,
+            state.surprise.view(),
             state.held.view(),
             std::move(earlier)};
   }
 
-  // There is one for each cycle if the sensors move.
-  const Localisation<T>* localisation(Index cycle) const {
-    return localisations_.empty() ? nullptr
-                                  : &localisations_[localisations_.size() > 1 ? cycle : 0];
-  }
-
   std::unique_ptr<Filter<T>> filter_;
   Recorder<T> recorder_;
-  std::vector<Localisation<T>> localisations_;
   Array<T> y_, lengths_;
   Array<int64_t> first_steps_, held_cycles_, keys_;
   Index first_cycle_;

@@ -39,6 +39,7 @@ class Recorder {
         inflation_(spec.array<T>("inflation")),
         failed_members_(spec.array<T>("failed_members")),
         bandwidth_(spec.array<T>("bandwidth")),
+        radius_(spec.array<T>("radius")),
         innovation_(spec.array<T>("innovation")),
         innovation_std_(spec.array<T>("innovation_std")),
         outliers_(spec.array<T>("outliers")),
@@ -101,6 +102,10 @@ class Recorder {
     *missed_component_.at(run, cycle) = T(worst - misses.row(0));
   }
 
+  void report_radius(const Localisation<T>* localisation, Index run, Index cycle) const {
+    if (radius_) *radius_.at(run, cycle) = localisation->radius;
+  }
+
   // The members that had not seen `y`.
   void report_forecast(const Matrix<T>& members, Index run, Index cycle) const {
     if (forecast_ensemble_) write_matrix(forecast_ensemble_.at(run, cycle), members);
@@ -134,7 +139,7 @@ class Recorder {
   }
 
   Series analysed_, forecast_, lagged_;
-  Array<T> log_likelihood_, ess_, inflation_, failed_members_, bandwidth_, innovation_,
+  Array<T> log_likelihood_, ess_, inflation_, failed_members_, bandwidth_, radius_, innovation_,
       innovation_std_, outliers_, largest_miss_, missed_component_;
   Array<T> ensemble_, forecast_ensemble_, past_, log_weights_, path_, truth_, rmse_, forecast_rmse_,
       crps_;

@@ -9,7 +9,7 @@ namespace {
 // Python's `State`, and how far each run has come.
 template <class T>
 struct Stored {
-  Array<T> ensemble, past, log_weights, inflation, held;
+  Array<T> ensemble, past, log_weights, inflation, radius, surprise, held;
   Array<int64_t> held_rows, reached, needs_torch;
 
   Stored(const Spec& spec, const Spec& window)
@@ -17,6 +17,8 @@ struct Stored {
         past(spec.array<T>("past")),
         log_weights(spec.array<T>("log_weights")),
         inflation(spec.array<T>("inflation")),
+        radius(spec.array<T>("radius")),
+        surprise(spec.array<T>("surprise")),
         held(window.array<T>("values")),
         held_rows(window.array<int64_t>("widths")),
         reached(spec.array<int64_t>("reached")),
@@ -30,6 +32,8 @@ struct Stored {
             copy(logs),
             exponentials(logs),
             *inflation.at(run),
+            radius ? *radius.at(run) : 0,
+            surprise ? Vector<T>(read_matrix(surprise.at(run), 1, surprise.shape[1])) : Vector<T>{},
             read_matrix(held.at(run), *held_rows.at(*reached.at(run)), members)};
   }
 
@@ -39,6 +43,8 @@ struct Stored {
     write_matrix<T>(log_weights.at(run), state.log_weights);
     write_matrix(held.at(run), state.held);
     *inflation.at(run) = state.inflation;
+    if (radius) *radius.at(run) = state.radius;
+    if (surprise) write_matrix<T>(surprise.at(run), state.surprise);
   }
 };
 
@@ -48,7 +54,9 @@ void run_together(const Cycle<T>& cycle, const Stored<T>& stored, Runs runs, Ind
                   Team::Clock::time_point deadline) {
   Each<State<T>> states = runs.map([&](const Run& run) { return stored.read(run.number); });
   Index index = *stored.reached.at(runs.all[0].number);
-  const auto is_stuck = [](const Run& run) { return run.needs_torch; };
+  const auto is_stuck = [&](const Run& run) {
+    return run.needs_torch || !cycle.locality.is_ready(index, states[run].radius);
+  };
   const auto write_back = [&] {
     for (const Run& run : runs.all) {
       stored.write(run.number, states[run]);

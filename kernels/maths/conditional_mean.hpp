@@ -16,6 +16,39 @@ Vector<E> conditional_mean(const Matrix<E>& a, const Matrix<E>& z, const Vector<
   return applied(a, weights) + gain(Vector<E>(u - applied(z, weights)));
 }
 
+template <class E>
+struct ConditionalMoments {
+  Vector<E> mean, variance;
+  E crowding;  // `Σ w²`
+};
+
+// `M(u)` at one point, and the variance around it. Each lane has its own `bandwidth`.
+template <class E>
+ConditionalMoments<E> conditional_moments(const Matrix<E>& a, const Matrix<E>& z,
+                                          const Vector<E>& u, E bandwidth) {
+  const Scalar<E> weight = Scalar<E>(1) / (a.columns - 1);
+  const E shrink = square_root(1 - bandwidth), width = square_root(bandwidth);
+  const auto narrowed = [&](const Matrix<E>& x) {
+    return tabulate_like(x, [&](Index r, Index c) { return width * x.chunk(r, c); });
+  };
+  const Matrix<E> kernel_a = narrowed(a), kernel_z = narrowed(z);
+  const Gain<E> gain(kernel_a, kernel_z, weight);
+  const Matrix<E> gaps =
+      tabulate_like(z, [&](Index r, Index c) { return u[r] - shrink * z.chunk(r, c); });
+  const Vector<E> weights = softmax(gain.log_density(gaps)).weights;
+  const E crowding = row_squares<E>(weights)[0];
+  const Matrix<E> residuals = a - gain(z);
+  const Vector<E> lean = applied(residuals, weights), linear = gain(u);
+  const Vector<E> between = row_sums(a, [&](Index r, Index c) {
+    const Chunk<E> residual = residuals.chunk(r, c);
+    return (1 - bandwidth) *
+           (weights.part(c) * square(residual - lean[r]) + crowding * weight * square(residual));
+  });
+  return {
+      tabulate_like(lean, [&](Index, Index c) { return linear.part(c) + shrink * lean.part(c); }),
+      gain.posterior_variance(narrowed(residuals)) + between, crowding};
+}
+
 namespace detail {
 
 // Average `values` with weights `exp(-‖query - key‖² / 2)`, leaving out key `i` for query `i`.

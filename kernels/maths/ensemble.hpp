@@ -53,7 +53,7 @@ Vector<T> mean_of_survivors(const Matrix<T>& x, const Vector<T>& weights) {
 // Leave members that are not finite, or have run away, to torch, which redraws them.
 template <class T>
 void require_sound(const Matrix<T>& x) {
-  const Vector<T> squares = row_sums(x, [&](Index r, Index c) { return square(x.chunk(r, c)); });
+  const Vector<T> squares = row_squares(x);
   if (!(sum_along<T>(x.rows, [&](Index c) { return squares.part(c); }) < T(1e35)))
     throw NeedsTorch{};
 }

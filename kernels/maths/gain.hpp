@@ -103,6 +103,30 @@ class Gain {
     return less(transposed_product(inverse_transpose(shifted), reduced_, Known::upper_left));
   }
 
+  struct Fit {
+    Matrix<E> residuals, solved;  // `a - K z` and `S⁻¹z`
+    Vector<E> freedom;            // 1 less each member's leverage, its part in the mean included
+  };
+
+  // How the gain fits the centred members that it is made from.
+  Fit fit() const {
+    const T members = T(z_.columns), scale = members / (members - 1);
+    const auto freedom = [](const Vector<E>& squares, T offset, T factor) {
+      const auto least = splat<Chunk<E>>(std::numeric_limits<T>::epsilon());
+      return tabulate_like(squares, [&](Index, Index c) {
+        return at_least(offset + factor * squares.part(c), least);
+      });
+    };
+    if (in_observation_space_) {
+      const Matrix<E> whitened = whiten(z_);
+      return {a_ - (*this)(z_), transposed_product(whitener_, whitened, Known::upper_left),
+              freedom(column_squares(whitened), 1, -scale * weight_)};
+    }
+    const Matrix<E> inverse = transposed_product(whitener_, whitener_);
+    return {product(a_, inverse), product(z_, inverse),
+            freedom(column_squares(whitener_), -scale / members, scale)};
+  }
+
  private:
   // Past the first trace of `S - I`, forming it loses too many digits. Past the second, the careful
   // way may too, and torch warns of that.

@@ -66,6 +66,14 @@ class Bundle {
     return result;
   }
 
+  // The observations' taper, to a positive `power`.
+  Vector<E> taper(T power) const {
+    return tabulate_like(scale_, [&](Index, Index c) {
+      const Chunk<E> root = scale_.part(c), one = splat<Chunk<E>>(T(1));
+      return root > 0 ? exponential(2 * power * logarithm(root > 0 ? root : one)) : Chunk<E>{};
+    });
+  }
+
   // The reverse of `variables`.
   void scatter(const Matrix<E>& local, const Matrix<T>& x) const {
     for (Index slot = 0; slot < local.rows; ++slot) {
@@ -145,10 +153,15 @@ template <class T>
 struct Localisation {
   std::vector<Domains<T>> groups;
   Domains<T> predecessors;  // each observation as a domain of one variable
-  bool has_parameters;      // the last group, which has no position
+  Domains<T> sample;        // on which a radius is tried
+  T radius;
+  bool has_parameters;  // the last group, which has no position
 
   explicit Localisation(const Spec& spec)
-      : predecessors(spec.part("predecessors")), has_parameters(spec.flag("has_parameters")) {
+      : predecessors(spec.part("predecessors")),
+        sample(spec.has("sample") ? Domains<T>(spec.part("sample")) : Domains<T>{}),
+        radius(T(spec.number("radius"))),
+        has_parameters(spec.flag("has_parameters")) {
     for (const Spec& group : spec.parts("groups")) groups.emplace_back(group);
   }
 

@@ -1,15 +1,23 @@
 """The base of all filters."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_engsf._filters.evidence.prediction import Prediction, predict
 from torch_engsf._filters.prior import Evidence, Posterior, Prior
-from torch_engsf._filters.settings import Inflation, Radii, Setting, positive_setting, read_radius
+from torch_engsf._filters.settings import (
+    AnyRadius,
+    Inflation,
+    Setting,
+    is_auto,
+    positive_setting,
+    read_radius,
+)
 from torch_engsf._filters.state import State
+from torch_engsf._maths.geometry import Radius
 from torch_engsf._maths.linalg import full_precision
 from torch_engsf._models.state_space import StateSpaceModel
 from torch_engsf._models.stepping import Interval
@@ -58,17 +66,21 @@ class Filter(nn.Module, ABC):
     perturbs = (
         False  # it calls `Prior.observation_noise`, which is then drawn for many cycles at once
     )
+    finds_radius = False  # it takes `radius="auto"`
+    reach: float | None = None  # how much wider its radius is for iterating, if it does
     forecasts = 1  # per cycle
     held_cycles = 0  # earlier ones, which its state holds so that it can run them again
     most_inflation = 1.5  # that adaptation may choose
     compiles = True  # false where a loop over observations would be unrolled
 
     def __init__(
-        self, inflation: Inflation = 1.0, radius: Radii = None, block: float | None = None
+        self, inflation: Inflation = 1.0, radius: AnyRadius = None, block: float | None = None
     ) -> None:
         super().__init__()
         self.inflation = positive_setting(inflation, "inflation", rules=("adaptive",))
-        self.radius = read_radius(radius)
+        self.radius: Radius | Literal["auto"] | None = (
+            "auto" if self.finds_radius and is_auto(radius) else read_radius(radius)
+        )
         self.block = None if block is None else positive_number(block, "block")
 
     @abstractmethod

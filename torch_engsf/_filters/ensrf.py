@@ -42,6 +42,7 @@ class EnSRF(SquareRootFilter):
                 joint = joint + _increment(joint, joint[..., first : first + members], careful)
         else:
             localisation, data = prior.evidence.localisation, (prior.predicted, prior.innovation)
+            assert isinstance(localisation, Localisation)  # it takes no radius="auto"
             joint = _localised(joint, width, prior.dim, localisation, careful)
             joint = localisation.with_validated(joint[..., :width], prior.anomalies, *data)
         return Posterior(self._rotated(joint[..., :width], prior))

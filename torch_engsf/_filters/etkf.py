@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.prior import Posterior, Prior, sample_gain
-from torch_engsf._filters.settings import Inflation, Radii, switch
+from torch_engsf._filters.settings import AnyRadius, Inflation, is_auto, switch
 from torch_engsf._maths.ensemble import randomly_rotated
 
 
@@ -14,7 +14,7 @@ class SquareRootFilter(Filter):
     """A filter that moves its anomalies deterministically, and may rotate them at random."""
 
     def __init__(
-        self, inflation: Inflation, rotate: bool, radius: Radii, block: float | None
+        self, inflation: Inflation, rotate: bool, radius: AnyRadius, block: float | None
     ) -> None:
         super().__init__(inflation, radius, block)
         self.rotate = switch(rotate, "rotate")
@@ -46,22 +46,28 @@ class LETKF(SquareRootFilter):
     """An ETKF for each domain, on the observations nearby with their noise divided by the taper.
 
     Args:
-        radius: the half-width of the Gaspari-Cohn taper; None gives the global ETKF.
-            A pair is `(horizontal, vertical)`.
-        inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
-        rotate: mix the members by a random rotation, the same in all domains.
+        radius: the half-width of the Gaspari-Cohn taper, or `"auto"` for each run to find its own;
+            None gives the global ETKF. A pair is `(horizontal, vertical)`.
+        inflation: multiplies the anomalies after each analysis, or `"adaptive"`. By default it is
+            adaptive under `radius="auto"`, and otherwise 1.
+        rotate: mix the members by a random rotation, the same in all domains. By default, only
+            under `radius="auto"`.
         block: the width of the cells whose variables share one local analysis.
     """
 
+    finds_radius = True
+
     def __init__(
         self,
-        radius: Radii = None,
+        radius: AnyRadius = None,
         *,
-        inflation: Inflation = 1.0,
-        rotate: bool = False,
+        inflation: Inflation | None = None,
+        rotate: bool | None = None,
         block: float | None = None,
     ) -> None:
-        super().__init__(inflation, rotate, radius, block)
+        if inflation is None:
+            inflation = "adaptive" if is_auto(radius) else 1.0
+        super().__init__(inflation, is_auto(radius) if rotate is None else rotate, radius, block)
 
 
 def transform(

@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.prior import Prior
-from torch_engsf._maths.ensemble import unbiased_weights
+from torch_engsf._filters.surprise import Misses
+from torch_engsf._maths.ensemble import variance_of
 from torch_engsf._maths.linalg import safe_sqrt
 
 RATE = 0.005  # slow enough that the noise in the innovations averages out
 ALARM = 3.0  # a well-tuned run is taken for lost in at most exp(-ALARM) of its cycles
 SHRINKAGE = 2.0  # keeps weak observations from claiming a large error in the spread
+NEGLIGIBLE = 1e-4  # a change in the logarithm of a variance
 
 
 def adapt_inflation(learnt: Tensor, prior: Prior, limit: float) -> tuple[Tensor, Tensor]:
@@ -23,7 +25,7 @@ def adapt_inflation(learnt: Tensor, prior: Prior, limit: float) -> tuple[Tensor,
     Returns:
         The new `learnt`, and the inflation to apply now, which is larger if the run is lost.
     """
-    variance = (unbiased_weights(prior.log_weights.exp()) * prior.predicted.square()).sum(-2)
+    variance = variance_of(prior.predicted, prior.log_weights.exp()).squeeze(-2)
     signal = variance / (1 + variance)
     excess = prior.innovation.squeeze(-2).square() / (1 + variance) - 1
     # Twice the log-likelihood's slope and curvature in the logarithm of the forecast's variance.
@@ -35,6 +37,34 @@ def adapt_inflation(learnt: Tensor, prior: Prior, limit: float) -> tuple[Tensor,
     threshold = 2 * safe_sqrt(ALARM * information) + 2 * ALARM * signal.amax(-1)
     rescue = torch.sqrt(1 + (score - threshold).relu() / (information + SHRINKAGE))
     return learnt, (learnt * rescue).clamp(max=limit)
+
+
+def inflation_where_informed(
+    inflation: Tensor, prior: Prior, before: Tensor, after: Tensor, misses: Misses | None
+) -> Tensor:
+    """Factors `(batch, 1, m)` that give each variable the share of `inflation` that it has earned.
+
+    That is all of it for one that has lost as much variance as the observed quantities do, and none
+    for one that nothing informs. Where the observations nearby miss by far, there is more.
+
+    Args:
+        inflation: `(batch, 1, 1)`.
+        prior: the forecast, before it has seen the observation.
+        before: its variances, `(batch, 1, m)`.
+        after: those of the analysis.
+        misses: its misses, under a radius.
+    """
+    variance = variance_of(prior.predicted, prior.log_weights.exp())
+    count = (variance > 0).sum(-1, keepdim=True).clamp_min(1)
+    typical = variance.log1p().sum(-1, keepdim=True) / count + NEGLIGIBLE
+    logarithm = inflation.log() * (lost_variance(before, after) / typical).clamp(-1, 1)
+    return torch.exp(logarithm if misses is None else logarithm + misses.rescue() / 2)
+
+
+def lost_variance(before: Tensor, after: Tensor) -> Tensor:
+    """The logarithm of the variances `before` over those `after`; 0 where either is 0."""
+    varies = (before > 0) & (after > 0)
+    return torch.where(varies, before, 1.0).log() - torch.where(varies, after, 1.0).log()
 
 
 def inflation_by_variable(
@@ -52,8 +82,7 @@ def inflation_by_variable(
         freedom: the update's degrees of freedom, `(batch, 1, 1)`.
         members: the ensemble's size.
     """
-    varies = (before > 0) & (after > 0)
-    loss = torch.where(varies, before, 1.0).log() - torch.where(varies, after, 1.0).log()
+    loss = lost_variance(before, after)
     # By chance the loss is a weighted sum of chi-squares over N: this is 3 sds above its mean.
     freedom = freedom.clamp_min(1e-4)
     chance = (freedom + 3 * torch.sqrt(2 * freedom * freedom.clamp_max(1.0))) / members

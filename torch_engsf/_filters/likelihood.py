@@ -1,12 +1,13 @@
 """The Gaussian approximation to an observation's likelihood, from a forecast's two moments."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_engsf._filters.prior import Prior, sample_gain
-from torch_engsf._maths.localisation import gather
+from torch_engsf._maths.localisation import Localisation, gather
 
 
 def gaussian_log_likelihood(prior: Prior) -> Tensor:
@@ -18,13 +19,17 @@ def gaussian_log_likelihood(prior: Prior) -> Tensor:
     z, d, localisation = prior.predicted, prior.innovation, prior.evidence.localisation
     if localisation is None:
         return sample_gain(z[..., :1], z, prior.evidence.careful).log_density(d).squeeze(-1)
+    return localisation.each(partial(_by_predecessors, careful=prior.evidence.careful), z, d)
+
+
+def _by_predecessors(localisation: Localisation, z: Tensor, d: Tensor, careful: bool) -> Tensor:
     (indices, taper), limit = localisation.predecessors, localisation.chunk_elements
     size = max(1, limit // (z.shape[:2].numel() * indices.shape[1]))
     total = z.new_zeros(len(z))
     for first in range(0, len(indices), size):
         own = slice(first, first + size)
         near, scale = indices[own], taper[own].sqrt().unsqueeze(-2)
-        gain = sample_gain(z.mT[:, own, :, None], gather(z, near) * scale, prior.evidence.careful)
+        gain = sample_gain(z.mT[:, own, :, None], gather(z, near) * scale, careful)
         surprise = d.mT[:, own, :, None] - gain(gather(d, near) * scale)
         variance = 1 + gain.posterior_variance()
         total = total - 0.5 * torch.sum(surprise.square() / variance + variance.log(), (1, 2, 3))

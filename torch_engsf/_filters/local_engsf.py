@@ -1,5 +1,6 @@
 """The Gaussian sum filter for high dimensions, on the update of Lei and Bickel's NLEAF (2011)."""
 
+import math
 from functools import partial
 from typing import Literal
 
@@ -10,36 +11,41 @@ from torch_engsf._filters.bandwidth import adaptive_bandwidth, narrowest_bandwid
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.evidence.stand_in import gaussian_stand_in
 from torch_engsf._filters.prior import Posterior, Prior, sample_gain
-from torch_engsf._filters.settings import Inflation, Radii, positive_setting, switch
+from torch_engsf._filters.settings import AnyRadius, Inflation, positive_setting, switch
 from torch_engsf._maths.conditional_mean import (
     WEIGHTS_AT_ONCE,
     conditional_mean,
+    conditional_moments,
     leave_one_out_means,
 )
 from torch_engsf._maths.ensemble import centred, randomly_rotated
+from torch_engsf._maths.gain import Gain
+from torch_engsf._maths.linalg import safe_sqrt
 from torch_engsf._models.values import TensorLike
 
 
 class LocalEnGSF(Filter):
-    """Moves each member by the local mixture's conditional mean: no weights, no resampling.
+    """Moves the members by the local mixture's moments: no weights, no resampling.
 
     Args:
-        radius: the half-width of the Gaspari-Cohn taper; None for a global filter.
-            A pair is `(horizontal, vertical)`.
+        radius: the half-width of the Gaspari-Cohn taper, or `"auto"` for each run to find its own;
+            None for a global filter. A pair is `(horizontal, vertical)`.
         bandwidth: the share of the ensemble's variance that lies within each kernel, in (0, 1].
-            1 gives the stochastic EnKF. `"adaptive"` narrows it, for each run and cycle, as far
-            as the ensemble shows itself not to be Gaussian.
+            `"adaptive"` narrows it as far as the ensemble shows itself not to be Gaussian, and
+            gives a rotated square root the mixture's mean and variances. On a Gaussian forecast
+            that is the square root filter.
         inflation: multiplies the anomalies after each analysis, or `"adaptive"`.
         block: the width of the cells whose variables share one local analysis.
-        square_root: move only the mean by the mixture, and the anomalies by a rotated square
-            root. Free of sampling noise, it is the better choice on nearly Gaussian problems.
+        square_root: the form under a numeric `bandwidth`. False moves each member by its own
+            simulated observation, which keeps the errors' shape; a bandwidth of 1 then gives the
+            stochastic EnKF. True moves only the mean by the mixture, and the rest by a square root.
     """
 
-    uses_density = True
+    uses_density = finds_radius = True
 
     def __init__(
         self,
-        radius: Radii = None,
+        radius: AnyRadius = None,
         *,
         bandwidth: TensorLike | Literal["adaptive"] = "adaptive",
         inflation: Inflation = "adaptive",
@@ -49,13 +55,20 @@ class LocalEnGSF(Filter):
         super().__init__(inflation, radius, block)
         self.bandwidth = positive_setting(bandwidth, "bandwidth", rules=("adaptive",), most=1.0)
         self.square_root = switch(square_root, "square_root")
-        if not self.square_root:  # its members keep their heavy tails, which more would blow up
-            self.most_inflation, self.perturbs = 1.2, True
+
+    @property
+    def perturbs(self) -> bool:  # type: ignore[override]
+        return self.bandwidth is not None and not self.square_root
+
+    @property
+    def most_inflation(self) -> float:  # type: ignore[override]
+        # Perturbed members keep their heavy tails, which more would blow up.
+        return 1.2 if self.perturbs else Filter.most_inflation
 
     def update(self, prior: Prior) -> Posterior:
         bandwidth = self._bandwidth(prior)
         members = self._moved(prior, bandwidth)
-        if self.square_root:  # unrotated, a few outliers would come to carry all the variance
+        if not self.perturbs:  # unrotated, a few outliers would come to carry all the variance
             members = randomly_rotated(members, prior.evidence.keys.mixing)
         return Posterior(members, bandwidth=bandwidth.flatten().expand(len(members)))
 
@@ -65,28 +78,23 @@ class LocalEnGSF(Filter):
     def attention_weights(self, members: int, width: int) -> int:
         domains = 1 if self.radius is None else width
         at_once = min(members**2 * domains, max(members**2, WEIGHTS_AT_ONCE))
-        return 0 if self.square_root else 4 * at_once  # scores, masked, weights and a copy
+        return 4 * at_once if self.perturbs else 0  # scores, masked, weights and a copy
 
     def _moved(self, prior: Prior, bandwidth: Tensor) -> Tensor:
         """The posterior members `(batch, N, M)`, before any rotation."""
-        move = partial(
-            _move_mean if self.square_root else _move_each,
-            bandwidth=bandwidth.unsqueeze(-1),
-            careful=prior.evidence.careful,
-        )
         if prior.density is not None:
             prior = gaussian_stand_in(prior, prior.density)
-        noise = [] if self.square_root else [centred(prior.observation_noise())]
-        return prior.map_domains(move, *noise)
+        form = _move_moments if self.bandwidth is None else _move_mean
+        move = partial(_move_each if self.perturbs else form, careful=prior.evidence.careful)
+        noise = [centred(prior.observation_noise())] if self.perturbs else []
+        return prior.map_domains(move, *noise, bandwidth=bandwidth.unsqueeze(-1))
 
     def _bandwidth(self, prior: Prior) -> Tensor:
         """`(batch or 1, 1, 1)`."""
         if self.bandwidth is not None:
             return self.bandwidth.per_run(prior.evidence.time, prior.anomalies)
-        return adaptive_bandwidth(prior, self._narrowest(prior.anomalies.shape[-2]))
-
-    def _narrowest(self, members: int) -> float:
-        return narrowest_bandwidth(members)
+        narrowest = narrowest_bandwidth(prior.anomalies.shape[-2])
+        return adaptive_bandwidth(prior, math.sqrt(narrowest)).square()
 
 
 def _move_each(
@@ -103,8 +111,25 @@ def _move_mean(
     a: Tensor, z: Tensor, innovation: Tensor, bandwidth: Tensor, careful: bool
 ) -> Tensor:
     """Put the square root filter's anomalies around the mixture's mean."""
-    members, observations = z.shape[-2:]
-    gain = sample_gain(a, z, careful)
-    # The triangular root is the cheaper one, but exists only in observation space.
-    root = gain.serial_anomalies() if observations <= members else gain.symmetric_anomalies()
+    root = _root(sample_gain(a, z, careful), z)
     return conditional_mean(a, z, innovation, bandwidth, careful) + root
+
+
+def _move_moments(
+    a: Tensor, z: Tensor, innovation: Tensor, bandwidth: Tensor, careful: bool
+) -> Tensor:
+    """Give the square root filter's anomalies the mixture's variances, and nearly its mean."""
+    members, gain = a.shape[-2], sample_gain(a, z, careful)
+    root, freedom = _root(gain, z), gain.degrees_of_freedom()
+    # The more the observations determine, the wider the kernels must be for several to count.
+    bandwidth = bandwidth.maximum(freedom / (freedom + 2 * math.log(members)))
+    mean, variance, crowding = conditional_moments(a, z, innovation, bandwidth, careful)
+    own = root.square().sum(-2, keepdim=True) / (members - 1)
+    scale = safe_sqrt(variance / torch.where(own > 0, own, 1.0))
+    return gain(innovation).lerp(mean, 1 / (1 + crowding)) + scale * root
+
+
+def _root(gain: Gain, z: Tensor) -> Tensor:
+    """The triangular root is the cheaper one, but exists only in observation space."""
+    members, observations = z.shape[-2:]
+    return gain.serial_anomalies() if observations <= members else gain.symmetric_anomalies()

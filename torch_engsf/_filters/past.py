@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_NEGLIGIBLE = 1e-4  # a change in the logarithm of a variance
+from torch_engsf._filters.inflation import NEGLIGIBLE, lost_variance
 
 
 def inflation_of_past(factor: Tensor, inflation: Tensor, before: Tensor, after: Tensor) -> Tensor:
@@ -20,9 +20,7 @@ def inflation_of_past(factor: Tensor, inflation: Tensor, before: Tensor, after: 
         before: the forecast's variances, `(batch, 1, M)`, with the present first.
         after: those of the analysis.
     """
-    varies = (before > 0) & (after > 0)
-    loss = torch.where(varies, before, 1.0).log() - torch.where(varies, after, 1.0).log()
-    loss = (loss.abs() + _NEGLIGIBLE).unflatten(-1, (-1, factor.shape[-1]))
+    loss = (lost_variance(before, after).abs() + NEGLIGIBLE).unflatten(-1, (-1, factor.shape[-1]))
     share = (loss / loss[..., :1, :]).clamp_max(1.0)
     present = factor.log().unsqueeze(-2)
     latest = (present - inflation.log().unsqueeze(-2)).relu()

@@ -7,7 +7,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_engsf._compile import EAGER, Compiler
+from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.gain import Gain
+from torch_engsf._maths.ladder import Search
 from torch_engsf._maths.localisation import Localisation, LocalUpdate
 from torch_engsf._maths.random import normal
 
@@ -30,17 +32,19 @@ class Evidence(NamedTuple):
         has_gaps: false if some of `y` is known to be there for every run.
         careful: whether the cycle is being run again after a bad status, and so may look at its
             numbers. Pass it on to each `Gain`.
+        search: how `State.radius` may move, in a cycle that tries others.
     """
 
     y: Tensor
     time: Tensor
     keys: Keys
-    localisation: Localisation | None
+    localisation: Localisation | ByRadius | None
     compiler: Compiler = EAGER
     noise: Tensor | None = None
     outlier_std: Tensor | None = None
     has_gaps: bool = True
     careful: bool = True
+    search: Search | None = None
 
 
 class Density(NamedTuple):
@@ -92,12 +96,12 @@ class Prior:
             return evidence.noise
         return normal(evidence.keys.noise, z.shape[-2], z.shape[-1], z.dtype)
 
-    def map_domains(self, update: LocalUpdate, *shared: Tensor) -> Tensor:
+    def map_domains(self, update: LocalUpdate, *shared: Tensor, **per_run: Tensor) -> Tensor:
         """`Localisation.map` on this prior; without a radius there is one domain."""
         arguments = (self.anomalies, self.predicted, self.innovation, *shared)
         if self.evidence.localisation is None:
-            return update(*(x.unsqueeze(1) for x in arguments)).squeeze(1)
-        return self.evidence.localisation.map(update, *arguments)
+            return update(*(x.unsqueeze(1) for x in arguments), **per_run).squeeze(1)
+        return self.evidence.localisation.map(update, *arguments, **per_run)
 
 
 class Posterior(NamedTuple):

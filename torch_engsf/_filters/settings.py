@@ -11,6 +11,7 @@ from torch_engsf._models.values import TensorLike, Value, positive_number
 
 Inflation: TypeAlias = TensorLike | Literal["adaptive"]
 Radii: TypeAlias = float | Sequence[float] | None
+AnyRadius: TypeAlias = Radii | Literal["auto"]
 
 
 class Setting(Value):
@@ -43,10 +44,15 @@ def positive_setting(
     return Setting(value, name, wanted, most)
 
 
-def read_radius(radius: Radii) -> Radius | None:
+def read_radius(radius: AnyRadius) -> Radius | None:
     """One radius, several as in `(horizontal, vertical)`, or None for no localisation."""
     if radius is None:
         return None
+    if isinstance(radius, str) and radius == "auto":
+        raise InputError(
+            "Only LETKF, LocalEnGSF and IteratedEnGSF can find their own radius. Use one of "
+            "those, or give a number."
+        )
     is_array = getattr(radius, "ndim", 0) == 1
     if not (is_array or isinstance(radius, Sequence)) or isinstance(radius, str):
         return positive_number(radius, "radius")
@@ -54,6 +60,13 @@ def read_radius(radius: Radii) -> Radius | None:
     if not radii:
         raise InputError("radius is empty; give a number, or (horizontal, vertical).")
     return radii if len(radii) > 1 else radii[0]
+
+
+def is_auto(radius: AnyRadius) -> bool:
+    """Whether a filter is to find its own."""
+    if isinstance(radius, str) and radius != "auto":
+        raise InputError(f"radius is {radius!r}; give 'auto', a number above 0, or None.")
+    return isinstance(radius, str)
 
 
 def one_of(value: str, name: str, options: tuple[str, ...]) -> str:

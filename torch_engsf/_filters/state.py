@@ -53,6 +53,9 @@ class State:
         salt: `(batch,)`, what sets the draws apart from others of the same seed, or None.
         stopped: `(batch,)`, true for a run whose series has ended (`lengths=`), or None.
         clocks: `(batch, 2)`, each run's `time` and `steps` if they have had their own times.
+        radius: `(batch,)`, what `radius="auto"` has found, or None.
+        surprise: `(batch, m)`, under a radius the recent mean square of the innovations near each
+            variable, in predicted variances. It is near 1 where all is well. Otherwise None.
     """
 
     ensemble: Tensor
@@ -69,6 +72,8 @@ class State:
     salt: Tensor | None = None
     stopped: Tensor | None = None
     clocks: Tensor | None = None
+    radius: Tensor | None = None
+    surprise: Tensor | None = None
 
     @classmethod
     def from_ensemble(cls, ensemble: TensorLike, *, time: float = 0.0, seed: int = 0) -> Self:

@@ -1,11 +1,13 @@
 """Filters, described for kernels/filters."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_engsf._filters.bandwidth import narrowest_bandwidth
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.engsf import EnGSF
 from torch_engsf._filters.enkf import EnKF
@@ -34,6 +36,7 @@ def describe_filter(filter: Filter, like: Tensor) -> Spec:
         "members": like.shape[-2],
         "inflation": per_run(filter.inflation, like),
         "most_inflation": filter.most_inflation,
+        "reach": filter.reach or 0.0,
         "leaves_weights": filter.leaves_weights,
         **_SETTINGS[type(filter)](filter, like),
     }
@@ -57,8 +60,8 @@ def _engsf(filter: EnGSF, like: Tensor) -> Spec:
 def _local_engsf(filter: LocalEnGSF, like: Tensor) -> Spec:
     return {
         "bandwidth": per_run(filter.bandwidth, like),
-        "narrowest": filter._narrowest(like.shape[-2]),
-        "square_root": filter.square_root,
+        "narrowest": math.sqrt(narrowest_bandwidth(like.shape[-2])),  # before it is squared
+        "perturbs": filter.perturbs,
     }
 
 

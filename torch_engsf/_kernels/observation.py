@@ -130,11 +130,13 @@ def describe_errors(observation: Observation, times: Tensor, like: Tensor, size:
     }
 
 
-def describe_localisation(localisation: Localisation) -> Spec:
+def describe_localisation(localisation: Localisation, with_sample: bool) -> Spec:
     """Its domains, and each observation with its predecessors as one more kind of domain."""
     each = torch.arange(len(localisation.predecessors.indices)).unsqueeze(-1)
     return {
         "groups": [_domains(*group) for group in localisation.groups],
+        "radius": localisation.radius,
+        "sample": _domains(*localisation.sample) if with_sample else None,
         "has_parameters": localisation.has_parameters,
         "predecessors": _domains(each, localisation.predecessors),
     }

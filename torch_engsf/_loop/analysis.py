@@ -4,12 +4,20 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.base import Filter, Update
-from torch_engsf._filters.inflation import adapt_inflation, inflation_by_variable
+from torch_engsf._filters.inflation import (
+    adapt_inflation,
+    inflation_by_variable,
+    inflation_where_informed,
+)
 from torch_engsf._filters.likelihood import approximate_log_likelihood
 from torch_engsf._filters.past import inflation_of_past
+from torch_engsf._filters.radius import adapt_radius
 from torch_engsf._filters.state import State
+from torch_engsf._filters.surprise import Misses
 from torch_engsf._loop.record import Record, by_run
+from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.ensemble import effective_size, members_adjacent, moments, variance_of
+from torch_engsf._maths.localisation import Localisation
 from torch_engsf._models.state_space import StateSpaceModel
 
 
@@ -41,8 +49,13 @@ def conclude(
 
     shift, variance = posterior.moments or moments(posterior.members, weights)
     factor, before = inflation, variance_of(prior.anomalies, last.weights)
+    unseen = before if first is last else variance_of(first.prior.anomalies, first.weights)
+    misses = Misses.of(first.prior, first.misfit.observed)
     if posterior.freedom is not None:
         factor = inflation_by_variable(inflation, before, variance, posterior.freedom, members)
+    elif filter.inflation is None:
+        variances = unseen[..., :dim], variance[..., :dim]
+        factor = inflation_where_informed(inflation, first.prior, *variances, misses)
     factor = factor[..., :dim]
     if evidence.localisation is not None:
         inflatable = evidence.localisation.inflatable(last.misfit.observed, members)
@@ -59,10 +72,14 @@ def conclude(
     if updated.shape[-1] > dim:
         carried["past"] = members_adjacent(updated[..., dim:])
 
+    if misses is not None and state.surprise is not None:
+        carried["surprise"] = misses.remembered(state.surprise)
+    if evidence.search is not None and state.radius is not None:
+        found = adapt_radius(state.radius, first.prior, filter.reach)
+        carried["radius"] = if_observed(found, state.radius)
+
     log_likelihood = posterior.log_likelihood
-    if first is not last:  # only a forecast that has not seen y can be judged by it
-        log_likelihood, before = None, variance_of(first.prior.anomalies, first.weights)
-    if log_likelihood is None:
+    if log_likelihood is None or first is not last:  # y can judge only what has not seen it
         log_likelihood = approximate_log_likelihood(first.prior)
     misfit = first.misfit
     by_run_only = {
@@ -70,6 +87,7 @@ def conclude(
         "ess": ess if posterior.ess is None else if_observed(posterior.ess, ess),
         "inflation": inflation.reshape(-1).expand(batch),
         "bandwidth": posterior.bandwidth,
+        "radius": _radii(evidence.localisation, ess) if filter.radius == "auto" else None,
         "failed_members": ess.new_zeros(batch) + last.failed if evidence.careful else None,
         "outliers": None if misfit.outlier_std is None else misfit.outlier_std.sign().sum((-2, -1)),
         "forecast_ensemble": first.members[..., :dim],
@@ -81,7 +99,13 @@ def conclude(
         "mean": mean,
         "variance": variance,
         "forecast_mean": first.prior.mean[..., :dim],
-        "forecast_variance": before[..., :dim],
+        "forecast_variance": unseen[..., :dim],
         "noise": misfit.variance.expand(batch, 1, misfit.residuals.shape[-1]),
         **{name: values.unsqueeze(1) for name, values in by_run_only.items() if values is not None},
     }
+
+
+def _radii(localisation: Localisation | ByRadius | None, like: Tensor) -> Tensor:
+    """The radius that each run has used, as `like` `(batch,)`."""
+    assert localisation is not None
+    return localisation.each(lambda lists, own: torch.full_like(own, lists.radius), like)

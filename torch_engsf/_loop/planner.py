@@ -128,6 +128,7 @@ class Planner:
             if self._backends is None or not self._backends.serve(state):
                 job = Job(model, self.filter, self.compiler, Locality(model, self.filter, state, y))
                 self._backends = Backends(job, state, self.kernels)
+            state = self._backends.job.locality.started(state, times[0].item())
             call = Call(self._backends, state, whole.part(0, len(times) - beyond), lengths, ending)
             if any(name.startswith(("predicted_", "lead_")) for name in names):
                 call.predictor = Predictor(self._backends, state, whole, leads, lengths)
@@ -151,6 +152,7 @@ class Planner:
             truth=truth is not None,
             lag=state.past.shape[-1] > 0,
             bandwidth=reports_bandwidth(self.filter),
+            radius=self.filter.radius == "auto",
             outliers=self.model.observation.outliers is not None,
         )
         hidden = (

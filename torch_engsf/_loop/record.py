@@ -20,9 +20,9 @@ class Series(NamedTuple):
 
     Attributes:
         axes: after the batch's. A series without `time` or `step` is summed over the cycles.
-        given: `always`; if `keep` names it; with a `truth`, a `lag`, a filter's `bandwidth` or an
-            observation's `outliers`; by a smoother at the `end`; only to the `checks` of health;
-            or only as the `source` of others.
+        given: `always`; if `keep` names it; with a `truth`, a `lag`, a filter's `bandwidth`, its
+            own `radius` or an observation's `outliers`; by a smoother at the `end`; only to the
+            `checks` of health; or only as the `source` of others.
         padding: what a run reports after its own last time: a number, the last value of the series
             named, or by default its own last value.
         made_from: the series from which it is computed after the cycles, on any back end.
@@ -30,7 +30,16 @@ class Series(NamedTuple):
 
     axes: tuple[str, ...]
     given: Literal[
-        "always", "keep", "truth", "lag", "bandwidth", "outliers", "end", "checks", "source"
+        "always",
+        "keep",
+        "truth",
+        "lag",
+        "bandwidth",
+        "radius",
+        "outliers",
+        "end",
+        "checks",
+        "source",
     ]
     padding: float | str | None = None
     made_from: tuple[str, ...] = ()
@@ -52,6 +61,7 @@ SERIES = {
     "inflation": Series(_NUMBER, "always"),
     "failed_members": Series(_NUMBER, "always", 0),
     "bandwidth": Series(_NUMBER, "bandwidth"),
+    "radius": Series(_NUMBER, "radius"),
     "outliers": Series(_NUMBER, "outliers", 0),
     "mean": Series(_STATE, "keep"),
     "std": Series(_STATE, "keep"),

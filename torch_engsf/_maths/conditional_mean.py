@@ -2,7 +2,7 @@
 
 `M(u) = Σ_j w_j(u) [√(1-β) a_j + K (u - √(1-β) z_j)]`, derived under "The methods" in the manual.
 The anomalies `a` are `(batch, D, N, v)`, the whitened predicted observations `z` are
-`(batch, D, N, k)`, both centred, and the bandwidth `β` in (0, 1] is `(batch or 1, 1, 1, 1)`.
+`(batch, D, N, k)`, both centred, and the bandwidth `β` in (0, 1] is `(batch or 1, D or 1, 1, 1)`.
 """
 
 from typing import Any
@@ -26,6 +26,23 @@ def conditional_mean(
     gain, shrink = _kernels(a, z, bandwidth, careful)
     weights = shrink * gain.log_density(u - shrink * z).softmax(-1).unsqueeze(-1)
     return (weights * a).sum(-2, keepdim=True) + gain(u - (weights * z).sum(-2, keepdim=True))
+
+
+def conditional_moments(
+    a: Tensor, z: Tensor, u: Tensor, bandwidth: Tensor, careful: bool = True
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`M(u)` at one point, the variance around it, and `Σ w²` `(batch, D, 1, 1)`.
+
+    The variance counts the error of a mean of so few kernels, and so survives one taking all.
+    """
+    gain, shrink = _kernels(a, z, bandwidth, careful)
+    weights = gain.log_density(u - shrink * z).softmax(-1).unsqueeze(-1)
+    residuals, crowding = a - gain(z), weights.square().sum(-2, keepdim=True)
+    lean = (weights * residuals).sum(-2, keepdim=True)
+    squares = weights * (residuals - lean).square()
+    squares = squares + crowding / (a.shape[-2] - 1) * residuals.square()
+    variance = gain.posterior_variance(residuals) + (1 - bandwidth) * squares.sum(-2, keepdim=True)
+    return gain(u) + shrink * lean, variance, crowding
 
 
 def leave_one_out_means(

@@ -115,6 +115,24 @@ class Gain:
         shifted = self._whitener + identity_like(self._whitener)
         return self._less(solve_upper(shifted.mT, self._reduced))
 
+    def fit(self) -> tuple[Tensor, Tensor, Tensor]:
+        """How the gain fits the centred, equally weighted members that it is made from.
+
+        Returns:
+            `a - K z`, `z S⁻¹`, and `(..., N, 1)`: 1 less each member's leverage, its part in the
+            mean included.
+        """
+        a, z, whitener = self._anomalies, self._predicted, self._whitener
+        members = z.shape[-2]
+        scale, least = members / (members - 1), torch.finfo(z.dtype).eps
+        if self._in_observation_space:
+            whitened = self.whiten(z)
+            leverage = scale * (self._scale * whitened).square().sum(-1, keepdim=True)
+            return a - self(z), whitened @ whitener, (1 - leverage).clamp_min(least)
+        inverse = whitener.mT @ whitener
+        diagonal = whitener.square().sum(-2).unsqueeze(-1)
+        return inverse @ a, inverse @ z, (scale * (diagonal - 1 / members)).clamp_min(least)
+
     def _less(self, reduced: Tensor) -> Tensor:
         return self._anomalies - matmul(self._predicted, self._whitener.mT @ reduced)
 

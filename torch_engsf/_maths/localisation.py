@@ -16,6 +16,7 @@ from torch_engsf._maths.neighbours import Neighbours, Reach
 
 CHUNK_ELEMENTS = 2**24  # numbers gathered at once on a CPU: 64 MB in float32
 CHUNK_DOMAINS = 2**15  # attention has a head for each domain, and a CUDA grid is 65,535 wide
+SAMPLED_DOMAINS = 128
 OBSERVATIONS_PER_MEMBER = 2  # beyond which chance correlations would take a parameter's spread
 
 
@@ -61,10 +62,36 @@ class Localisation:
         is_mixed = len(self.groups) > 1 and bool(np.isnan(self.serial.state).all(1).any())
         object.__setattr__(self, "has_parameters", is_mixed)
 
+    @property
+    def radius(self) -> float:
+        """The taper's half-width; of several, the first."""
+        return self.serial.reach.radius
+
+    @cached_property
+    def sample(self) -> Domains:
+        """Some domains that see observations, evenly spread, on which to try another radius."""
+        placed = self.groups[:-1] if self.has_parameters else self.groups
+        variables, (indices, taper) = max(placed, key=lambda group: group.variables.numel())
+        with torch.inference_mode(False):
+            rows = torch.arange(len(variables), device=taper.device)
+            if not taper.is_meta and (is_informed := (taper > 0).any(-1)).any():
+                rows = rows[is_informed]
+            rows = rows[:: -(-len(rows) // SAMPLED_DOMAINS)]
+            return Domains(variables[rows], Neighbours(indices[rows], taper[rows]))
+
     def validates(self, members: int) -> bool:
         """Whether the variables without a position get `cross_validated` for their update."""
         observations = len(self.serial.observations)
         return self.has_parameters and observations > OBSERVATIONS_PER_MEMBER * members
+
+    def each(self, work: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        """As `ByRadius.each`, for runs that all have these lists."""
+        return work(self, *tensors)
+
+    @property
+    def most_neighbours(self) -> int:
+        """The most observations that a domain sees."""
+        return max(group.observations.indices.shape[1] for group in self.groups)
 
     def map(
         self,
@@ -73,6 +100,7 @@ class Localisation:
         predicted: Tensor,
         innovation: Tensor,
         *shared: Tensor,
+        **per_run: Tensor,
     ) -> Tensor:
         """Run `update` on every domain, a chunk of domains at a time.
 
@@ -83,6 +111,7 @@ class Localisation:
             predicted: `(batch, N, n)`, which `update` gets scaled by √taper.
             innovation: `(batch, 1, n)`, scaled likewise.
             shared: `(batch, rows, n)` each, gathered but not scaled.
+            per_run: `(batch or 1, ...)` each, passed on by name.
 
         Returns:
             `(batch, rows, copies·m)`.
@@ -101,6 +130,7 @@ class Localisation:
                 gather(predicted, indices) * scale,
                 gather(innovation, indices) * scale,
                 *(gather(values, indices) for values in shared),
+                **per_run,
             )
             pieces.append(updated.mT.unflatten(2, (-1, copies)).flatten(1, 2))
         return torch.cat(pieces, dim=1)[:, self.slots].transpose(1, 2).flatten(1, 2).mT
@@ -130,6 +160,16 @@ class Localisation:
         ]
         return torch.cat(seen, dim=1)[:, None, self.slots]
 
+    def nearby_sums(self, values: Tensor) -> Tensor:
+        """For each variable, `values` `(batch, rows, n)` times the taper squared, summed."""
+        sums = [
+            (values[..., indices] * taper.square())
+            .sum(-1)
+            .repeat_interleave(variables.shape[1], -1)
+            for variables, (indices, taper) in self.groups
+        ]
+        return torch.cat(sums, dim=-1)[..., self.slots]
+
     def inflatable(self, observed: Tensor, members: int) -> Tensor:
         """The `informed` variables, but for those that have lost no spread by chance."""
         informed = self.informed(observed)
@@ -150,7 +190,9 @@ class Localisation:
         return self.slots >= sum(group.variables.numel() for group in self.groups[:-1])
 
 
-def cross_validated(anomalies: Tensor, predicted: Tensor, innovation: Tensor, *_: Tensor) -> Tensor:
+def cross_validated(
+    anomalies: Tensor, predicted: Tensor, innovation: Tensor, *_: Tensor, **__: Tensor
+) -> Tensor:
     """The posterior members `(..., N, v)` of variables that see many more observations than N.
 
     So many observations fit the members exactly, whether or not they tell of the variable, and a

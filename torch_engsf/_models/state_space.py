@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch_engsf._errors import InputError, UninformedWarning, warn
 from torch_engsf._maths.device import to_numpy
 from torch_engsf._maths.geometry import Array, Indices, Radius
+from torch_engsf._maths.ladder import Ladder
 from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.neighbours import Reach
 from torch_engsf._maths.partition import PREDECESSORS, Partition
@@ -92,6 +93,17 @@ class StateSpaceModel(nn.Module):
         # An infinite value stays, so that a bound cannot hide a blow-up.
         return torch.where(x.isinf(), x, x.clamp(self.lower.to(x), self.upper.to(x)))
 
+    def placed(self, like: Tensor) -> Positions:
+        """The positions of states `like` `(..., m)`, which a radius cannot do without."""
+        if self.positions is None:
+            raise InputError(
+                "A radius needs to know where the variables lie. Give StateSpaceModel(..., "
+                "positions=Positions.ring(m), Positions.grid(shape) or Positions(coordinates)), "
+                "or use radius=None."
+            )
+        self.positions.check_size(like.shape[-1])
+        return self.positions
+
     def localisation(
         self,
         radius: Radius,
@@ -101,25 +113,22 @@ class StateSpaceModel(nn.Module):
         *,
         y: Tensor | None = None,
         predecessors: int = PREDECESSORS,
+        ladder: Ladder | None = None,
     ) -> Localisation:
         """The neighbour lists at `time`, on the device of `like`. Fixed sensors' are built once.
 
         It warns of observations that reach no variable, except those that are NaN throughout the
         readings `y` `(..., n)`, if given. Work that needs no likelihood needs no `predecessors`.
+        Those of another radius are dropped, unless both are of one `ladder`.
         """
-        if self.positions is None:
-            raise InputError(
-                "A radius needs to know where the variables lie. Give StateSpaceModel(..., "
-                "positions=Positions.ring(m), Positions.grid(shape) or Positions(coordinates)), "
-                "or use radius=None."
-            )
-        self.positions.check_size(like.shape[-1])
-        sites = self.observation.locate(self.positions, time)
-        key = (radius, block, like.device, like.dtype, self.positions)
+        positions = self.placed(like)
+        sites = self.observation.locate(positions, time)
+        key = (radius, block, like.device, like.dtype, positions, ladder)
         with torch.inference_mode(False):  # the lists may later serve a run with gradients
             if key not in self._partitions:
-                reach = Reach(radius, self.positions.space, like.device, like.dtype)
-                self._partitions = {key: Partition(self.positions.coordinates, reach, block)}
+                reach = Reach(radius, positions.space, like.device, like.dtype)
+                kept = {k: v for k, v in self._partitions.items() if ladder and k[2:] == key[2:]}
+                self._partitions = kept | {key: Partition(positions.coordinates, reach, block)}
             localisation = self._partitions[key].localise(sites, predecessors)
         unreached = self._partitions[key].unreached()
         if len(unreached) and y is not None and not y.is_meta:

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from torch_engsf._filters.base import Forecast, Update
 from torch_engsf._filters.evidence.prediction import Prediction, predict
-from torch_engsf._filters.inflation import adapt_inflation
+from torch_engsf._filters.inflation import adapt_inflation, inflation_where_informed
 from torch_engsf._filters.iterated_engsf.parts import plan_parts
 from torch_engsf._filters.iterated_engsf.widening import widening
 from torch_engsf._filters.iterated_engsf.window import Window
 from torch_engsf._filters.local_engsf import LocalEnGSF
 from torch_engsf._filters.prior import Evidence
-from torch_engsf._filters.settings import Inflation, Radii
+from torch_engsf._filters.settings import AnyRadius, Inflation
 from torch_engsf._filters.state import State
-from torch_engsf._maths.ensemble import members_adjacent, randomly_rotated
+from torch_engsf._maths.ensemble import members_adjacent, moments, randomly_rotated, variance_of
 from torch_engsf._maths.linalg import full_precision
 from torch_engsf._maths.random import split
 from torch_engsf._models.state_space import StateSpaceModel
@@ -32,9 +32,8 @@ class IteratedEnGSF(LocalEnGSF):
     Each part is an update of `LocalEnGSF` in its square root form.
 
     Args:
-        radius: the half-width of the Gaspari-Cohn taper; None for a global filter. It must cover
-            how far information travels in the window, so about twice `LocalEnGSF`'s suits one
-            cycle, and three times suits two.
+        radius: as for `LocalEnGSF`. It must cover how far information travels in the window, so
+            about twice `LocalEnGSF`'s suits one cycle, and three times suits two.
         window: how many cycles back the update reaches. Those cycles are run again, so a model
             that carries on from a `State` must still hold for them.
         forecasts: the number of parts, each with its forecast: 4, or 7 if `window` is above 1.
@@ -48,7 +47,7 @@ class IteratedEnGSF(LocalEnGSF):
 
     def __init__(
         self,
-        radius: Radii = None,
+        radius: AnyRadius = None,
         *,
         window: int = 1,
         forecasts: int | None = None,
@@ -73,6 +72,10 @@ class IteratedEnGSF(LocalEnGSF):
     @property
     def held_cycles(self) -> int:  # type: ignore[override]
         return self.window - 1 if self.forecasts > 1 else 0
+
+    @property
+    def reach(self) -> float | None:  # type: ignore[override]
+        return 1.35 * math.sqrt(self.window) if self.forecasts > 1 else None
 
     def cycle(self, state: State, interval: Interval, evidence: Evidence, track: bool) -> Update:
         """Forecast; revise the earlier ensemble by each part, and forecast again; then update."""
@@ -109,9 +112,8 @@ class IteratedEnGSF(LocalEnGSF):
         evidence, observed = first.prior.evidence, first.misfit.observed.any(-1, keepdim=True)
         *parts, last = plan_parts(self.forecasts, self.window)
         window, ensemble = before.replayed(len(before)) if len(before) > 1 else (before, unseen)
-        widen, inflate = evidence.compiler(_inflations)(
-            self, before.intervals[0].model, state, first, ensemble
-        )
+        model = before.intervals[0].model
+        widen = evidence.compiler(_widening)(self, model, state, first, ensemble)
         keys, kept = split(evidence.keys.passes, len(parts)), self.window - 1
         for index, (share, reach) in enumerate(parts):
             window = window.shortened(max(reach, kept))
@@ -124,6 +126,7 @@ class IteratedEnGSF(LocalEnGSF):
         held = self._revised(
             state, window.without_past(), ensemble, evidence, last.share, 1, mixing
         )
+        inflate = evidence.compiler(_inflation)(self, state, first, ensemble)
         past = torch.where(observed, window.smoothed(), state.past)
         return (
             replace(held, past=past),
@@ -150,10 +153,6 @@ class IteratedEnGSF(LocalEnGSF):
             self, model, state, copies, global_noise, forecast, evidence, power, rotation
         )
         return replace(window.with_causes(causes, lag), failed=window.failed.clamp_min(failed))
-
-    def _narrowest(self, members: int) -> float:
-        # A part of the likelihood is weaker than the whole, and leaves less for kernels to resolve.
-        return math.sqrt(super()._narrowest(members))
 
 
 def _revise(
@@ -187,20 +186,26 @@ def _revise(
     return members_adjacent(torch.where(observed, prior.mean + moved, seen.members)), seen.failed
 
 
-def _inflations(
+def _widening(
     filter: IteratedEnGSF, model: StateSpaceModel, state: State, first: Prediction, replayed: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The window's factors after the first part and after the last."""
+) -> Tensor:
+    """The window's factors after the first part."""
+    if filter.inflation is not None:
+        return replayed.new_ones(1, 1, 1)
+    again = predict(model, filter, state, first.prior.evidence, replayed, replayed[..., :0])
+    with full_precision(replayed.device):
+        return widening(first.prior, again.prior, first.misfit.observed)
+
+
+def _inflation(filter: IteratedEnGSF, state: State, first: Prediction, last: Tensor) -> Tensor:
+    """The window's factors after the last part, given the `last` forecast."""
     prior, evidence, observed = first.prior, first.prior.evidence, first.misfit.observed
     if filter.inflation is not None:
-        inflate = filter.inflation.per_run(evidence.time, replayed)
-        widen = torch.ones_like(inflate)
+        factor = filter.inflation.per_run(evidence.time, last)
     else:
-        again = predict(model, filter, state, evidence, replayed, replayed[..., :0])
-        with full_precision(replayed.device):
-            widen = widening(prior, again.prior, observed)
-        inflate = adapt_inflation(state.inflation, prior, filter.most_inflation)[1].view(-1, 1, 1)
-    if evidence.localisation is not None:
-        inflatable = evidence.localisation.inflatable(observed, replayed.shape[-2])
-        inflate = torch.where(inflatable, inflate, 1.0)
-    return widen, inflate
+        inflation = adapt_inflation(state.inflation, prior, filter.most_inflation)[1].view(-1, 1, 1)
+        variances = variance_of(prior.anomalies, first.weights), moments(last, first.weights)[1]
+        factor = inflation_where_informed(inflation, prior, *variances, None)  # `widening` rescues
+    if evidence.localisation is None:
+        return factor
+    return torch.where(evidence.localisation.inflatable(observed, last.shape[-2]), factor, 1.0)

@@ -52,6 +52,8 @@ class Eager(Backend):
         needed = recorded(stretch.names).union(() if stretch.truth is None else _FOR_SCORES)
         self._done = None
         for index, inputs in enumerate(self.inputs(state, stretch)):
+            lists = self.job.locality.at(steps.ends[index + 1], inputs.evidence.y, state.radius)
+            inputs = inputs._replace(evidence=inputs.evidence._replace(localisation=lists))
             after, report, moved = self._cycle(self.job.filter, state, inputs)
             if is_watched and not _is_good(report, first, stretch):
                 forecast = moved
@@ -75,7 +77,7 @@ class Eager(Backend):
         return None if done is None else self._progress(*done, False)
 
     def inputs(self, state: State, stretch: Stretch) -> Iterator[Inputs]:
-        """Those of each cycle of `stretch`, from `state` on."""
+        """Those of each cycle of `stretch`, from `state` on, but for the localisation."""
         model, filter, compiler, locality = self.job
         like, count = state.ensemble, len(Keys._fields)
         noise_keys, analysis_keys = self._keys_of(state)
@@ -93,11 +95,12 @@ class Eager(Backend):
                 y=rows[index],
                 time=time_tensor(time, like.device),
                 keys=Keys(*keys[index]),
-                localisation=locality.at(time, rows[index]),
+                localisation=None,
                 compiler=self._compiler,
                 noise=None if noise is None else noise[index],
                 has_gaps=stretch.has_gaps,
                 careful=self.careful,
+                search=locality.search(state.cycle + index),
             )
             interval, track = replace(interval, earlier=tuple(earlier)), "path" in stretch.names
             yield Inputs(interval, evidence, track, stretch.shifts, stretch.moving)
@@ -120,7 +123,10 @@ class Eager(Backend):
             return Progress(first, {})
         stretch, needed = stretch.part(0, len(reports)), recorded(stretch.names)
         needed |= set(() if stretch.truth is None else _FOR_SCORES)
-        record = summarise(report, stretch.y, self.job.locality.latest, needed)
+        lists = self.job.locality.latest
+        record = summarise(
+            report, stretch.y, None if lists is None else lists.most_neighbours, needed
+        )
         record = {name: values for name, values in record.items() if name in needed}
         if not has_values(failed := first.failed_at >= 0) or failed.any():
             record = {name: _blanked(failed, name, values) for name, values in record.items()}

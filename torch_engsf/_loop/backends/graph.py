@@ -54,7 +54,7 @@ def can_replay(job: Job, device: torch.device) -> bool:
     held = itertools.chain(*((*m.parameters(), *m.buffers()) for m in (job.model, job.filter)))
     return (
         device.type in CAPTURES
-        and not (job.compiler.enabled or job.locality.moves)
+        and not (job.compiler.enabled or job.locality.varies)
         and type(job.filter).__module__.startswith("torch_engsf.")
         and not users_functions(job.model, job.filter)
         and all(x.device == device for x in held)

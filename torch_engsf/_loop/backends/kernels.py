@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.state import State
-from torch_engsf._kernels import observation
 from torch_engsf._kernels.filters import describe_filter
 from torch_engsf._kernels.library import Spec, call, shared
 from torch_engsf._kernels.model import ModelOnKernels
 from torch_engsf._loop.backends.base import Backend, Job, Progress, Stretch
+from torch_engsf._loop.backends.lists import Lists
 from torch_engsf._loop.backends.room import Room
 from torch_engsf._loop.backends.window import WindowRoom
 from torch_engsf._loop.record import recorded
@@ -18,7 +18,7 @@ from torch_engsf._models.stepping import Trajectory, time_tensor
 
 _HELD_AT_ONCE = 2**22  # numbers that a stretch may hold only in passing
 _MOVING_LISTS = 16  # cycles whose neighbour lists are held at once
-_CARRIED = ("ensemble", "past", "log_weights", "inflation", "failed_at")
+_CARRIED = ("ensemble", "past", "log_weights", "inflation", "failed_at", "radius", "surprise")
 
 
 class Kernels(Backend):
@@ -44,8 +44,9 @@ class Kernels(Backend):
     def run(self, state: State, stretch: Stretch) -> Progress:
         self._call = None
         self._call = work = _Call(self.job, self._model, state, stretch)
-        spec = work.describe()
+        spec, lists = work.describe(), Lists(self.job.locality, state.cycle, stretch)
         while work.reached.min() < stretch.cycles:
+            spec["locality"] = lists.describe(work.carried.get("radius"), work.reached)
             call("run_cycles", spec, state.ensemble.dtype)
             if work.needs_torch.any():
                 work.recover()
@@ -67,7 +68,7 @@ class _Call:
     def __init__(self, job: Job, model: ModelOnKernels, state: State, stretch: Stretch) -> None:
         self._job, self._model, self._first, self._stretch = job, model, state, stretch
         like, self._room = state.ensemble, Room(state, stretch, recorded(stretch.names))
-        self.carried = {name: _own_copy(getattr(state, name)) for name in _CARRIED}
+        self.carried = {k: _own_copy(v) for k, v in state._tensors().items() if k in _CARRIED}
         self.reached = torch.where(state.failed_at >= 0, stretch.cycles, 0)
         self.needs_torch = torch.zeros_like(self.reached)
         self._draws = 0
@@ -102,18 +103,16 @@ class _Call:
 
     def describe(self) -> Spec:
         """For `run_cycles` in kernels/loop/segment.cpp."""
-        like, y, locality = self._first.ensemble, self._stretch.y, self._job.locality
+        like, y = self._first.ensemble, self._stretch.y
         carried = {name: v.mT if v.ndim == 3 else v for name, v in self.carried.items()}
         carried |= {"reached": self.reached, "needs_torch": self.needs_torch}
         times, seeds = self._stretch.steps.ends[1:], self._first._key_seeds
-        lists = [locality.at(times[k], y[:, k]) for k in range(len(times) if locality.moves else 1)]
         data = torch.tensor(times, dtype=torch.float64), y, like
         keys = stream_key(seeds, Stream.MODEL_NOISE)
         return {
             "model": self._model.describe(self._window.steps, *data, self._draws, keys),
             "filter": describe_filter(self._job.filter, like),
-            "localisations": [observation.describe_localisation(x) for x in lists if x is not None],
-            "state": {name: shared(values) for name, values in carried.items()},
+            "state": dict.fromkeys(_CARRIED) | {k: shared(v) for k, v in carried.items()},
             "held": self._window.describe(),
             "record": self._room.describe(),
             "y": shared(y[:1] if y.stride(0) == 0 else y),

@@ -10,12 +10,11 @@ from torch_engsf._filters.state import State
 from torch_engsf._loop.record import Record
 from torch_engsf._maths.ensemble import moments, unbiased_weights
 from torch_engsf._maths.linalg import full_precision, identity_like, safe_sqrt
-from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.scores import EmpiricalMarginals, GaussianMarginals, root_mean_square
 
 
 def summarise(
-    report: Record, y: Tensor, localisation: Localisation | None, names: Collection[str]
+    report: Record, y: Tensor, most_neighbours: int | None, names: Collection[str]
 ) -> Record:
     """The series that follow from the stacked `report` of the cycles of `y` `(batch, T, n)`."""
     dim, record = report["forecast_mean"].shape[-1], dict(report)
@@ -43,9 +42,8 @@ def summarise(
     z = report["whitened"].detach()
     variances = z.square().sum(-2) / (z.shape[-2] - 1)
     trace = variances.sum(-1)
-    if localisation is not None:
-        reach = max(group.observations.indices.shape[1] for group in localisation.groups)
-        trace = trace.minimum(reach * variances.amax(-1))
+    if most_neighbours is not None:
+        trace = trace.minimum(most_neighbours * variances.amax(-1))
     record["signal_to_noise"] = trace.nan_to_num(0.0, 0.0)
     return {"failed_members": torch.zeros_like(trace)} | record
 

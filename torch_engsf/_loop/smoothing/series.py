@@ -8,12 +8,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_engsf._filters.base import Filter
-from torch_engsf._filters.engsf import EnGSF
+from torch_engsf._filters.local_engsf import LocalEnGSF
 from torch_engsf._kernels.choice import is_traced, missing
 from torch_engsf._kernels.library import call, shared
+from torch_engsf._loop.locality import ladder_of
 from torch_engsf._loop.smoothing.estimate import Estimate, is_constant
 from torch_engsf._loop.smoothing.paths import Paths
 from torch_engsf._loop.smoothing.steps import Link, PlainStep, RidgeStep
+from torch_engsf._maths.by_radius import ByRadius
+from torch_engsf._maths.geometry import Radius
 from torch_engsf._maths.linalg import full_precision
 from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.neighbours import Reach
@@ -52,7 +55,7 @@ def smooth_series(
     if lengths is not None:
         within = torch.arange(count, device="cpu") < lengths.cpu().unsqueeze(1)
         live = live & within.to(like.device)[..., None, None]
-    local = _neighbours(model, filter, like)
+    local = _neighbours(model, filter, history, live)
     is_plain = local is None and members >= _AMPLE * dim
     tilt = members**-0.5 if model.is_bounded or _scales_each_variable(filter) else 0.0
     past, log_weights = history["past"], history["log_weights"]
@@ -85,7 +88,7 @@ def _in_torch(
     stored: _Stored,
     filter: Filter,
     tilt: float | None,
-    local: Localisation | None,
+    local: Localisation | ByRadius | None,
     paths: tuple[int, Tensor] | None,
 ) -> Tensor:
     """Each time's `_summary`, `(batch, T, ·, m)`: by `PlainStep` given its `tilt`, else a ridge."""
@@ -158,13 +161,31 @@ def _dampings(history: Mapping[str, Tensor], live: Tensor) -> Tensor:
 
 
 def _scales_each_variable(filter: Filter) -> bool:
-    return isinstance(filter, EnGSF) and filter.rule == "adaptive" and filter.inflation is None
+    return filter.inflation is None or (isinstance(filter, LocalEnGSF) and filter.bandwidth is None)
 
 
-def _neighbours(model: StateSpaceModel, filter: Filter, like: Tensor) -> Localisation | None:
+def _neighbours(
+    model: StateSpaceModel, filter: Filter, history: Mapping[str, Tensor], live: Tensor
+) -> Localisation | ByRadius | None:
     """Each domain's variables, and those within the filter's radius of them."""
     if filter.radius is None or model.positions is None:
         return None
-    reach = Reach(filter.radius, model.positions.space, like.device, like.dtype)
-    coordinates = model.positions.coordinates
-    return Partition(coordinates, reach, filter.block).localise(coordinates, predecessors=0)
+    like, space, coordinates = (
+        history["ensemble"],
+        model.positions.space,
+        model.positions.coordinates,
+    )
+
+    def lists(radius: Radius, block: float | None) -> Localisation:
+        partition = Partition(coordinates, Reach(radius, space, like.device, like.dtype), block)
+        return partition.localise(coordinates, predecessors=0)
+
+    if filter.radius != "auto":
+        return lists(filter.radius, filter.block)
+    ladder = ladder_of(model, filter, like)
+    assert ladder is not None
+    used = history["radius"].where(live[..., 0, 0], torch.nan).nanmedian(-1).values
+    rungs = ladder.rungs(used.nan_to_num())
+    return ByRadius.of(
+        {k: lists(float(ladder.radii[k]), ladder.block(k)) for k in set(rungs)}, rungs
+    )

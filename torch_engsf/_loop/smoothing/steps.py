@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_engsf._loop.smoothing.estimate import Estimate, variance, with_variance
+from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.ensemble import centred
 from torch_engsf._maths.factors import compressed, ridge_slopes
 from torch_engsf._maths.linalg import cholesky, identity_like, safe_sqrt, solve_lower
@@ -80,7 +81,7 @@ class RidgeStep:
     """For few members, or a radius. There is no room for more rows, so it adds parts as samples."""
 
     def __init__(
-        self, link: Link, smoothed: Estimate, local: Localisation | None, turn: Tensor
+        self, link: Link, smoothed: Estimate, local: Localisation | ByRadius | None, turn: Tensor
     ) -> None:
         earlier, later, damping, _ = link
         weight = (later.std > 0) * (variance(later.factor) + link.resolution(smoothed) ** 2).rsqrt()
