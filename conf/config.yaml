@@ -110,8 +110,9 @@ hydra:
         cycles, burn_in   analyses, and how many of the first are not scored
         interval          model time between simulated observations
         model.*           such as model.dynamics.dim=400 or model.observation.noise=0.5
-        filter.*          such as filter.inflation=1.05 or filter.radius=5
+        filter.*          such as filter.radius=auto or filter.inflation=1.05
         truth.noise       false simulates the truth without model noise
+        +truth.dynamics.* where the truth's differ from the model's, such as forcing=8
         data.path         a file of measurements, such as CSV, xlsx, Parquet, NPZ or NetCDF
         data.*            how to read it: time, values, series, component, sd, time_unit, ...
         data.inputs       its columns that drive the model, such as [rain]

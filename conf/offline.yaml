@@ -80,7 +80,7 @@ hydra:
 
       The analysis
         filter=local_engsf       letkf, local_engsf, enkf, ensrf, etkf, engsf or sir
-        filter.radius=[800,50]   in km, or horizontal and vertical
+        filter.radius=[800,50]   in km, or horizontal and vertical; or auto
         filter.block=100         cells that share one analysis; radius / 4 or more on a large grid
         prior_inflation=1.05     widens the members before the update, where a reading reaches
         filter.inflation=1.05    and after it; or adaptive

@@ -32,6 +32,9 @@ FILTERS = {
     "local_engsf-root": lambda: te.LocalEnGSF(3.0, square_root=True, bandwidth=0.5),
     "iterated_engsf": lambda: te.IteratedEnGSF(3.0, forecasts=3, bandwidth=0.7),
     "iterated_engsf-global": te.IteratedEnGSF,
+    "letkf-auto": lambda: te.LETKF("auto"),
+    "local_engsf-auto": lambda: te.LocalEnGSF("auto"),
+    "iterated_engsf-auto": lambda: te.IteratedEnGSF("auto", window=2, forecasts=3),
 }
 MAIN = ["engsf", "enkf", "etkf", "sir-weighted", "letkf", "local_engsf-narrow", "iterated_engsf"]
 
@@ -68,6 +71,7 @@ def assert_same(reference, result, points=True):
     assert result.history.keys() == reference.history.keys()
     pairs = {name: (result.history[name], v) for name, v in reference.history.items()}
     names = ["log_weights", "inflation", "failed_at", "covariance"]
+    names += [name for name in ("radius", "surprise") if getattr(reference.state, name) is not None]
     for name in [*names, "ensemble", "past"] if points else names:
         pairs[f"state.{name}"] = getattr(result.state, name), getattr(reference.state, name)
     for name, (actual, expected) in pairs.items():

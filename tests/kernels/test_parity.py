@@ -55,7 +55,9 @@ def test_ensembles_of_several_megabytes_that_take_turns_in_memory():
     check_parity(model, te.EnKF(), members=256, cycles=3, batch=2, keep=["mean"], lag=1)
 
 
-@pytest.mark.parametrize("name", ["letkf", "local_engsf-narrow", "iterated_engsf"])
+@pytest.mark.parametrize(
+    "name", ["letkf", "local_engsf-narrow", "iterated_engsf", "local_engsf-auto"]
+)
 def test_parameters_without_a_position_and_variables_out_of_reach(name):
     model = ring(
         dynamics=te.Linear(0.9, 0.2),
@@ -63,6 +65,23 @@ def test_parameters_without_a_position_and_variables_out_of_reach(name):
         positions=te.Positions.ring(18, parameters=2),
     )
     check_parity(model, FILTERS[name]())
+
+
+@pytest.mark.parametrize("name", ["letkf-auto", "local_engsf-auto"])
+def test_runs_that_climb_many_rungs_and_then_try_other_radii_seldom(name):
+    check_parity(ring(dim=60, dynamics=te.Lorenz95(60, 3.0)), FILTERS[name](), cycles=45)
+
+
+def test_a_radius_of_its_own_on_a_plane_with_moving_sensors_and_a_users_model():
+    visited = te.Observation(
+        lambda x, t: x[..., round(float(t)) % 3 :: 3],
+        0.5,
+        positions=lambda t: grid.coordinates[round(float(t)) % 3 :: 3],
+    )
+    grid = te.Positions.grid((6, 7), spacing=0.3)
+    dynamics = te.Map(lambda x, t: (x + x.roll(1, -1) + x.roll(7, -1)) / 2.5, noise=0.05)
+    model = ring(dim=42, dynamics=dynamics, observation=visited, positions=grid)
+    check_parity(model, te.LocalEnGSF("auto"), cycles=20)
 
 
 DYNAMICS = {

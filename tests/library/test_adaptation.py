@@ -27,19 +27,58 @@ def test_each_run_has_its_own_bandwidth(device):
     ensemble = torch.stack([gaussian, gaussian.exp()])
     wide, narrow = one_cycle(ensemble, [1.0] * 8, te.LocalEnGSF()).history["bandwidth"]
     assert wide > 0.7
-    assert_close(narrow, 1.4 * 400**-0.38)
+    assert_close(narrow, 400**-0.38)
 
 
-@pytest.mark.parametrize("square_root", [False, True])
-def test_the_mixture_finds_a_curved_mean_that_the_enkf_misses(square_root, device):
+@pytest.mark.parametrize(
+    "settings", [{}, {"bandwidth": 0.15}, {"bandwidth": 0.15, "square_root": True}]
+)
+def test_the_mixture_finds_a_curved_mean_that_the_enkf_misses(settings, device):
     x = random_tensor(32, 500, 1, device=device)
     parabola = torch.cat([x, x**2], dim=-1)
     exact = 0.01 / 1.01  # E[x² | y = 0] for R = 0.01; the best line gives 1
     mixture, line = (
         one_cycle(parabola, [0.0], filter, operator=[0], noise=0.01).mean[:, 0, 1].mean()
-        for filter in (te.LocalEnGSF(square_root=square_root), te.EnKF())
+        for filter in (te.LocalEnGSF(**settings), te.EnKF())
     )
     assert abs(mixture - exact) < 0.3 * abs(line - exact)
+
+
+@pytest.mark.parametrize("radius", [None, 1.5])
+def test_on_a_gaussian_forecast_it_is_the_square_root_filter(radius, device):
+    ensemble, y = random_tensor(20, 30, 9, device=device), [1.0] * 9
+    mixture = one_cycle(ensemble, y, te.LocalEnGSF(radius, inflation=1.0))
+    letkf, is_gaussian = one_cycle(ensemble, y, te.LETKF(radius)), mixture.history["bandwidth"] == 1
+    assert is_gaussian.sum() >= 12
+    assert_close(mixture.mean[is_gaussian], letkf.mean[is_gaussian])
+    assert_close(mixture.std[is_gaussian], letkf.std[is_gaussian])
+
+
+def test_the_spread_follows_the_observation_as_the_exact_posteriors_does(device):
+    """Two modes: a reading between them leaves both, and one beyond them leaves one."""
+    draws = random_tensor(2, 16, 2000, 1, device=device)
+    ensemble, grid = 2 * draws[0].sign() + 0.5 * draws[1], np.linspace(-8, 8, 1601)
+    for y in (0.0, 2.0):
+        density = np.exp(-2 * (np.abs(grid) - 2) ** 2 - 0.5 * (grid - y) ** 2)
+        exact = np.sqrt(np.cov(grid, aweights=density, ddof=0))
+        mixture, kalman = (
+            one_cycle(ensemble, [y], filter).std.mean().item()
+            for filter in (te.LocalEnGSF(inflation=1.0), te.ETKF())
+        )
+        assert abs(mixture - exact) < 0.6 * abs(kalman - exact)
+
+
+def test_many_observations_in_a_domain_do_not_put_it_behind_the_square_root_filter(device):
+    truth, *members = random_tensor(61, 200, 30, device=device).mul(0.6).exp()
+    y = truth + 0.5 * random_tensor(200, 30, device=device, seed=1)
+    model = model_of(te.Linear(1.0), te.Observation(noise=0.25), np.zeros(30), 1.0, device)
+    state = te.State.from_ensemble(torch.stack(members, dim=1))
+    mixture, etkf, narrow = (
+        (te.analyse(model, filter, state, y)[1].mean - truth).square().mean()
+        for filter in (te.LocalEnGSF(), te.ETKF(), te.LocalEnGSF(bandwidth=60**-0.38))
+    )
+    assert mixture < 1.05 * etkf
+    assert narrow > 1.2 * etkf
 
 
 def test_a_bandwidth_of_one_is_the_local_enkf(device):

@@ -211,7 +211,7 @@ def test_roots_by_products_are_those_by_eigenvalues(dtype, device):
 
 
 def test_attention_that_stores_its_weights_is_counted_and_cut_into_pieces(device, monkeypatch):
-    filter, cuda = te.LocalEnGSF(2.0), torch.device("cuda")
+    filter, cuda = te.LocalEnGSF(2.0, bandwidth=0.5), torch.device("cuda")
     fused = bytes_per_run(filter, 400, 40, torch.float64, torch.device("cpu"))
     assert bytes_per_run(filter, 400, 40, torch.float32, cuda) == fused / 2
     assert bytes_per_run(filter, 400, 40, torch.float64, cuda) > fused + 2 * 40 * 400**2 * 8

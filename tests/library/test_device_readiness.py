@@ -201,6 +201,8 @@ def test_a_whole_cycle_traces_as_one_graph(name, device):
     model, filter = ring_model(device), make_filter(name, device)
     backend, state, stretch = planned(model, filter)
     inputs = next(backend.inputs(state, stretch))
+    lists = backend.job.locality.latest
+    inputs = inputs._replace(evidence=inputs.evidence._replace(localisation=lists))
     traced = torch.compile(cycle, fullgraph=True, backend="eager")(filter, state, inputs)
     expected = cycle(filter, state, inputs)
     assert_close(traced.state.ensemble, expected.state.ensemble)

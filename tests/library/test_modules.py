@@ -187,4 +187,5 @@ def test_a_model_that_an_earlier_release_pickled_gives_its_numbers():
     old = saved["result"]
     new = te.assimilate(saved["model"], saved["filter"], saved["y"], old.times, members=8)
     torch.testing.assert_close(dict(new.history), dict(old.history))
-    torch.testing.assert_close(new.state._tensors(), old.state._tensors())
+    kept = old.state._tensors()
+    torch.testing.assert_close({name: getattr(new.state, name) for name in kept}, kept)

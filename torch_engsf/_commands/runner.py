@@ -17,6 +17,7 @@ from torch_engsf._execution.ranks import Ranks, meeting
 from torch_engsf._execution.shard import Shard
 from torch_engsf._execution.signals import Signals, Stopped
 from torch_engsf._execution.unmarked import watching_unmarked
+from torch_engsf._loop.health import warn_of_new_rules
 from torch_engsf._reports.console import Console, resume_hint
 from torch_engsf._reports.outputs import write_reports
 from torch_engsf._setup.config import Config
@@ -27,6 +28,7 @@ from torch_engsf._storage.checkpoint import Checkpoint, load_checkpoint
 from torch_engsf._storage.claiming import claim_existing, claim_new
 from torch_engsf._storage.data import load_rows, save_rows
 from torch_engsf._storage.folder import RunFolder
+from torch_engsf._storage.formats import PRESENT_RULES
 from torch_engsf._storage.results import write_results
 from torch_engsf._storage.resuming import continuation, resumed_config
 
@@ -71,6 +73,8 @@ def run(
             folder = ranks.broadcast(folder)
             stored = _open(experiment, folder, ranks, resuming, console)
             with signals.interruptible(), catching(notices):
+                if stored.format < PRESENT_RULES and 0 < stored.progress.cycle < experiment.length:
+                    warn_of_new_rules(experiment.filter)
                 shard = _warm_shard(experiment, stored, ranks)
             recording, done = None, stored.progress.cycle
             ranks.gather([None])  # the clock starts once every rank has compiled

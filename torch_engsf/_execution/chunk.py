@@ -16,6 +16,7 @@ from torch_engsf._loop import inputs
 from torch_engsf._loop.assimilator import Assimilator
 from torch_engsf._loop.health import warn_of_collapse
 from torch_engsf._loop.health.gross_errors import GrossErrorWarning
+from torch_engsf._loop.health.local import LostPatchWarning
 from torch_engsf._loop.record import KEEPABLE, Record
 from torch_engsf._loop.start import initial_state
 from torch_engsf._maths.scores import root_mean_square
@@ -127,8 +128,8 @@ class Chunk:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CollapseWarning)  # left to check_health
             if self._is_settling(state.cycle):
-                warnings.simplefilter("ignore", MissWarning)
-                warnings.simplefilter("ignore", GrossErrorWarning)
+                for kind in (MissWarning, GrossErrorWarning, LostPatchWarning):
+                    warnings.simplefilter("ignore", kind)
             job.state = state
             call = job._read(
                 y,

@@ -9,7 +9,7 @@ from torch_engsf._execution.arrays import Arrays
 
 METRICS = (
     *("rmse", "forecast_rmse", "rmse_all_steps", "spread", "forecast_spread", "crps"),
-    *("ess", "log_likelihood", "inflation", "bandwidth"),
+    *("ess", "log_likelihood", "inflation", "bandwidth", "radius"),
 )
 
 

@@ -32,7 +32,7 @@ def all_smoothed(
 ) -> Arrays:
     """With `lag=all`: `mean`, `std` and any `ensemble`, from the `stored` series."""
     data, config, parts = experiment.source, experiment.config, []
-    names = [*NEEDED, *(name for name in OF_INFLATION if name in stored)]  # older runs lack those
+    names = [*NEEDED, *(name for name in (*OF_INFLATION, "radius") if name in stored)]
     for runs in groups:
         series = {name: torch.from_numpy(read(name, runs)) for name in names}
         history = {name: values.to(experiment.like.device) for name, values in series.items()}

@@ -10,7 +10,7 @@ from torch_engsf._filters.prior import Prior
 
 def narrowest_bandwidth(members: int) -> float:
     """A fit to the best fixed bandwidths on a sparsely observed Lorenz-96, N from 20 to 400."""
-    return float(members**-0.38)
+    return min(1.0, 1.4 * float(members**-0.38))
 
 
 def adaptive_bandwidth(prior: Prior, narrowest: float) -> Tensor:

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.prior import Prior
-from torch_engsf._filters.surprise import Misses
-from torch_engsf._maths.ensemble import variance_of
+from torch_engsf._filters.surprise import Innovations, Misses
 from torch_engsf._maths.linalg import safe_sqrt
 
 RATE = 0.005  # slow enough that the noise in the innovations averages out
@@ -14,20 +12,21 @@ SHRINKAGE = 2.0  # keeps weak observations from claiming a large error in the sp
 NEGLIGIBLE = 1e-4  # a change in the logarithm of a variance
 
 
-def adapt_inflation(learnt: Tensor, prior: Prior, limit: float) -> tuple[Tensor, Tensor]:
+def adapt_inflation(
+    learnt: Tensor, innovations: Innovations, limit: float
+) -> tuple[Tensor, Tensor]:
     """Compare the innovations with their predicted size; see "The methods" in the manual.
 
     Args:
         learnt: `(batch,)`, the inflation learnt so far.
-        prior: the forecast, before it has seen the observation.
+        innovations: this cycle's.
         limit: the most to inflate by.
 
     Returns:
         The new `learnt`, and the inflation to apply now, which is larger if the run is lost.
     """
-    variance = variance_of(prior.predicted, prior.log_weights.exp()).squeeze(-2)
-    signal = variance / (1 + variance)
-    excess = prior.innovation.squeeze(-2).square() / (1 + variance) - 1
+    variance, squares = (x.squeeze(-2) for x in innovations)
+    signal, excess = variance / (1 + variance), squares - 1
     # Twice the log-likelihood's slope and curvature in the logarithm of the forecast's variance.
     score, information = (signal * excess).sum(-1), signal.square().sum(-1)
     step = (score / (information + SHRINKAGE)).clamp(max=2.0)
@@ -40,7 +39,7 @@ def adapt_inflation(learnt: Tensor, prior: Prior, limit: float) -> tuple[Tensor,
 
 
 def inflation_where_informed(
-    inflation: Tensor, prior: Prior, before: Tensor, after: Tensor, misses: Misses | None
+    inflation: Tensor, signal: Tensor, before: Tensor, after: Tensor, misses: Misses | None
 ) -> Tensor:
     """Factors `(batch, 1, m)` that give each variable the share of `inflation` that it has earned.
 
@@ -49,21 +48,20 @@ def inflation_where_informed(
 
     Args:
         inflation: `(batch, 1, 1)`.
-        prior: the forecast, before it has seen the observation.
-        before: its variances, `(batch, 1, m)`.
+        signal: `Innovations.variance`.
+        before: the forecast's variances, `(batch, 1, m)`.
         after: those of the analysis.
-        misses: its misses, under a radius.
+        misses: the forecast's, under a radius.
     """
-    variance = variance_of(prior.predicted, prior.log_weights.exp())
-    count = (variance > 0).sum(-1, keepdim=True).clamp_min(1)
-    typical = variance.log1p().sum(-1, keepdim=True) / count + NEGLIGIBLE
+    count = (signal > 0).sum(-1, keepdim=True).clamp_min(1)
+    typical = signal.log1p().sum(-1, keepdim=True) / count + NEGLIGIBLE
     logarithm = inflation.log() * (lost_variance(before, after) / typical).clamp(-1, 1)
-    return torch.exp(logarithm if misses is None else logarithm + misses.rescue() / 2)
+    return torch.exp(logarithm if misses is None else logarithm.add(misses.rescue(), alpha=0.5))
 
 
 def lost_variance(before: Tensor, after: Tensor) -> Tensor:
     """The logarithm of the variances `before` over those `after`; 0 where either is 0."""
-    varies = (before > 0) & (after > 0)
+    varies = before.minimum(after) > 0
     return torch.where(varies, before, 1.0).log() - torch.where(varies, after, 1.0).log()
 
 

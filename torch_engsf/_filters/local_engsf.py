@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.bandwidth import adaptive_bandwidth, narrowest_bandwidth
+from torch_engsf._filters.bandwidth import adaptive_bandwidth
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.evidence.stand_in import gaussian_stand_in
 from torch_engsf._filters.prior import Posterior, Prior, sample_gain
@@ -93,8 +93,11 @@ class LocalEnGSF(Filter):
         """`(batch or 1, 1, 1)`."""
         if self.bandwidth is not None:
             return self.bandwidth.per_run(prior.evidence.time, prior.anomalies)
-        narrowest = narrowest_bandwidth(prior.anomalies.shape[-2])
-        return adaptive_bandwidth(prior, math.sqrt(narrowest)).square()
+        return adaptive_bandwidth(prior, self._narrowest(prior.anomalies.shape[-2])).square()
+
+    def _narrowest(self, members: int) -> float:
+        """Before it is squared. It lies below `EnGSF`'s, as each domain widens its own."""
+        return float(members**-0.19)
 
 
 def _move_each(

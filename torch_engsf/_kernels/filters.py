@@ -1,13 +1,11 @@
 """Filters, described for kernels/filters."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.bandwidth import narrowest_bandwidth
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.engsf import EnGSF
 from torch_engsf._filters.enkf import EnKF
@@ -60,7 +58,7 @@ def _engsf(filter: EnGSF, like: Tensor) -> Spec:
 def _local_engsf(filter: LocalEnGSF, like: Tensor) -> Spec:
     return {
         "bandwidth": per_run(filter.bandwidth, like),
-        "narrowest": math.sqrt(narrowest_bandwidth(like.shape[-2])),  # before it is squared
+        "narrowest": filter._narrowest(like.shape[-2]),
         "perturbs": filter.perturbs,
     }
 

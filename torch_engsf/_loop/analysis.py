@@ -4,16 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.base import Filter, Update
-from torch_engsf._filters.inflation import (
-    adapt_inflation,
-    inflation_by_variable,
-    inflation_where_informed,
-)
 from torch_engsf._filters.likelihood import approximate_log_likelihood
 from torch_engsf._filters.past import inflation_of_past
-from torch_engsf._filters.radius import adapt_radius
 from torch_engsf._filters.state import State
-from torch_engsf._filters.surprise import Misses
+from torch_engsf._loop.adaptation import adapt
 from torch_engsf._loop.record import Record, by_run
 from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.ensemble import effective_size, members_adjacent, moments, variance_of
@@ -27,7 +21,7 @@ def conclude(
     """The tensors of the next state, and a report whose entries are `(batch, 1, ...)`."""
     _, first, last, posterior, _ = update
     prior, evidence = last.prior, last.prior.evidence
-    batch, members, dim = state.ensemble.shape
+    batch, _, dim = state.ensemble.shape
     observed = last.misfit.observed.any(-1) if evidence.has_gaps else None
 
     def if_observed(new: Tensor, old: Tensor | float) -> Tensor:
@@ -38,28 +32,12 @@ def conclude(
     if posterior.log_weights is not None:
         carried["log_weights"] = if_observed(posterior.log_weights, state.log_weights)
         weights = carried["log_weights"].exp()
-    if filter.inflation is None:
-        learnt, inflation = adapt_inflation(state.inflation, first.prior, filter.most_inflation)
-        carried["inflation"], inflation = (
-            if_observed(learnt, state.inflation),
-            inflation[:, None, None],
-        )
-    else:
-        inflation = filter.inflation.per_run(evidence.time, prior.anomalies)
 
     shift, variance = posterior.moments or moments(posterior.members, weights)
-    factor, before = inflation, variance_of(prior.anomalies, last.weights)
+    before = variance_of(prior.anomalies, last.weights)
     unseen = before if first is last else variance_of(first.prior.anomalies, first.weights)
-    misses = Misses.of(first.prior, first.misfit.observed)
-    if posterior.freedom is not None:
-        factor = inflation_by_variable(inflation, before, variance, posterior.freedom, members)
-    elif filter.inflation is None:
-        variances = unseen[..., :dim], variance[..., :dim]
-        factor = inflation_where_informed(inflation, first.prior, *variances, misses)
-    factor = factor[..., :dim]
-    if evidence.localisation is not None:
-        inflatable = evidence.localisation.inflatable(last.misfit.observed, members)
-        factor = torch.where(inflatable, factor, 1.0)
+    learnt, inflation, factor = adapt(filter, state, update, unseen[..., :dim], variance[..., :dim])
+    carried |= {name: if_observed(new, getattr(state, name)) for name, new in learnt.items()}
     if last.members.shape[-1] > dim and not filter.is_exact:
         factor = inflation_of_past(factor.expand(-1, 1, dim), inflation, before, variance)
     updated = prior.mean + (shift + factor * (posterior.members - shift))
@@ -71,12 +49,6 @@ def conclude(
     carried["ensemble"] = members_adjacent(updated[..., :dim])
     if updated.shape[-1] > dim:
         carried["past"] = members_adjacent(updated[..., dim:])
-
-    if misses is not None and state.surprise is not None:
-        carried["surprise"] = misses.remembered(state.surprise)
-    if evidence.search is not None and state.radius is not None:
-        found = adapt_radius(state.radius, first.prior, filter.reach)
-        carried["radius"] = if_observed(found, state.radius)
 
     log_likelihood = posterior.log_likelihood
     if log_likelihood is None or first is not last:  # y can judge only what has not seen it

@@ -19,7 +19,7 @@ from torch_engsf._loop import inputs
 from torch_engsf._loop.backends.base import Backend, Stretch
 from torch_engsf._loop.backends.eager import Eager
 from torch_engsf._loop.backends.exact_online import Position
-from torch_engsf._loop.health import warn_of_setup
+from torch_engsf._loop.health import warn_of_new_rules, warn_of_setup
 from torch_engsf._loop.health.review import review
 from torch_engsf._loop.planner import MOMENTS, Planner
 from torch_engsf._loop.record import read_keep
@@ -87,6 +87,8 @@ class Assimilator:
         inputs.check_state(model, filter, state, self._planner.members)
         if self._position.state is None:
             warn_of_setup(model, state.ensemble.device)
+        if "surprise" not in vars(state) and state.cycle > 0:  # an earlier release pickled it
+            warn_of_new_rules(filter)
         self._position = Position(with_usable_window(model, filter, state))
 
     def step(self, y: TensorLike, time: float) -> Analysis:

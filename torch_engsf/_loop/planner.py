@@ -17,6 +17,7 @@ from torch_engsf._loop import inputs
 from torch_engsf._loop.backends.base import Job, Stretch
 from torch_engsf._loop.backends.choice import Backends
 from torch_engsf._loop.health import warn_of_setup
+from torch_engsf._loop.health.local import warn_of_no_radius
 from torch_engsf._loop.health.schedules import schedules_in, warn_of_ended_schedules
 from torch_engsf._loop.locality import Locality
 from torch_engsf._loop.memory import require_room
@@ -174,5 +175,6 @@ class Planner:
         warn_of_ended_schedules(self._schedules, model, state.ensemble, whole.steps)
         inputs.check_truth(state, whole.truth)
         require_room(filter, state, whole.names, whole.y.shape[1:], leads)
+        warn_of_no_radius(model, filter, state)
         if state.steps == 0:
             refuse_own_noise(model, filter, state, whole.steps.longest)

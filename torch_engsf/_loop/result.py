@@ -38,10 +38,10 @@ class Result:
         times: `(T,)`, or `(batch, T)` if each run has its own; float64.
         state: the last state; pass it as `state=` to carry on.
         history: series by name. Always there, each `(batch, T)`: `log_likelihood`, `ess`,
-            `spread`, `forecast_spread`, `inflation`, the count `failed_members`, and a Gaussian
-            sum filter's `bandwidth`. With `truth=`: `rmse`, `forecast_rmse` and `crps`, and the
-            counts `rank_histogram` `(batch, N + 1)`. With `lag=`: `smoothed_mean` and
-            `smoothed_std`, `(batch, T, m)`. And whatever `keep=` named.
+            `spread`, `forecast_spread`, `inflation`, the count `failed_members`, a Gaussian
+            sum filter's `bandwidth`, and under `radius="auto"` the `radius`. With `truth=`: `rmse`,
+            `forecast_rmse` and `crps`, and the counts `rank_histogram` `(batch, N + 1)`. With
+            `lag=`: `smoothed_mean` and `smoothed_std`, `(batch, T, m)`. And whatever `keep=` named.
     """
 
     times: Tensor

@@ -1,6 +1,7 @@
 """The forecast and the analysis on their own, for people who own the loop."""
 
 import copy
+from dataclasses import replace
 from functools import cache
 
 import torch
@@ -10,6 +11,8 @@ from torch_engsf._filters.base import Filter
 from torch_engsf._filters.engsf import EnGSF
 from torch_engsf._filters.enkf import EnKF
 from torch_engsf._filters.evidence.prediction import predict
+from torch_engsf._filters.prior import Prior
+from torch_engsf._filters.radius import FIRST_CYCLES, adapt_radius
 from torch_engsf._filters.sir import SIR
 from torch_engsf._filters.state import State
 from torch_engsf._loop import inputs
@@ -65,12 +68,29 @@ def posterior_mixture(
     """The mixture that `analyse` would resample, given the same arguments."""
     if not isinstance(filter, EnGSF):
         raise InputError(f"{type(filter).__name__} has no posterior mixture; give an EnGSF.")
-    _, call = _analysis(model, filter, state, y)
-    state, ensemble = call.state, call.state.ensemble
-    evidence = next(Recovery(call.job, state).inputs(state, call.whole)).evidence
-    prior = predict(call.job.model, filter, state, evidence, ensemble, ensemble[..., :0]).prior
-    with full_precision(ensemble.device):
+    prior = _prior(_analysis(model, filter, state, y)[1])
+    with full_precision(prior.mean.device):
         return filter._mixture(prior)
+
+
+def settled_radius(model: StateSpaceModel, filter: Filter, state: State, y: TensorLike) -> float:
+    """Where the search of `radius="auto"` ends on these members of one run, with no more cycles."""
+    _, call = _analysis(model, filter, state, y)
+    locality, radius, prior = call.job.locality, call.state.radius, _prior(call)
+    assert radius is not None
+    assert locality.ladder is not None
+    for _ in range(FIRST_CYCLES if locality.search(0) else 0):
+        lists = locality.at(state.time, prior.evidence.y, radius)
+        evidence = prior.evidence._replace(localisation=lists, search=locality.search(0))
+        radius = adapt_radius(radius, replace(prior, evidence=evidence), filter.reach)
+    return float(locality.ladder.radii[locality.rungs(radius)[0]])
+
+
+def _prior(call: Call) -> Prior:
+    """Of the analysis that `call` plans, without its localisation."""
+    state, (model, filter, *_) = call.state, call.job
+    evidence = next(Recovery(call.job, state).inputs(state, call.whole)).evidence
+    return predict(model, filter, state, evidence, state.ensemble, state.ensemble[..., :0]).prior
 
 
 @cache

@@ -45,6 +45,7 @@ class Localisation:
     Attributes:
         groups: the domains with a position, then one for the variables without, if any.
         slots: `(m,)`, where each variable stands among the groups' flattened `variables`.
+        domains: `(m,)`, the number of each variable's domain, counted through the groups.
         predecessors: each observation's nearest earlier observations.
         serial: what each observation reaches, built only if a serial filter asks.
         chunk_elements: how many numbers are gathered at once.
@@ -53,6 +54,7 @@ class Localisation:
 
     groups: tuple[Domains, ...]
     slots: Tensor
+    domains: Tensor
     predecessors: Neighbours
     serial: "SerialReach"
     chunk_elements: int
@@ -154,21 +156,15 @@ class Localisation:
 
     def informed(self, observed: Tensor) -> Tensor:
         """Which variables `(batch, 1, m)` have any of `observed` `(batch, 1, n)` in reach."""
-        seen = [
-            (observed[:, 0, indices] & (taper > 0)).any(-1).repeat_interleave(variables.shape[1], 1)
-            for variables, (indices, taper) in self.groups
-        ]
-        return torch.cat(seen, dim=1)[:, None, self.slots]
+        return self._by_variable(
+            lambda near: (observed[..., near.indices] & (near.taper > 0)).any(-1)
+        )
 
     def nearby_sums(self, values: Tensor) -> Tensor:
         """For each variable, `values` `(batch, rows, n)` times the taper squared, summed."""
-        sums = [
-            (values[..., indices] * taper.square())
-            .sum(-1)
-            .repeat_interleave(variables.shape[1], -1)
-            for variables, (indices, taper) in self.groups
-        ]
-        return torch.cat(sums, dim=-1)[..., self.slots]
+        return self._by_variable(
+            lambda near: (values[..., near.indices] * near.taper.square()).sum(-1)
+        )
 
     def inflatable(self, observed: Tensor, members: int) -> Tensor:
         """The `informed` variables, but for those that have lost no spread by chance."""
@@ -184,6 +180,11 @@ class Localisation:
         validated = cross_validated(anomalies, predicted, innovation)
         is_parameter = self._is_parameter.repeat(members.shape[-1] // len(self.slots))
         return torch.where(is_parameter, validated, members)
+
+    def _by_variable(self, of_domains: Callable[[Neighbours], Tensor]) -> Tensor:
+        """`(..., m)`, from each group's `(..., D)`."""
+        parts = [of_domains(group.observations) for group in self.groups]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1))[..., self.domains]
 
     @property
     def _is_parameter(self) -> Tensor:

@@ -34,7 +34,10 @@ class Partition:
                 centres[:, axes] = reach.space.along(axes).project(known)
             groups.append((own[variables], centres))
         order = np.concatenate([variables.ravel() for variables, _ in groups])
-        self._slots = torch.as_tensor(np.unique(order, return_index=True)[1], device=reach.device)
+        slots = np.unique(order, return_index=True)[1]
+        sizes = np.concatenate([np.full(len(v), v.shape[1]) for v, _ in groups])
+        domains = np.repeat(np.arange(len(sizes)), sizes)[slots]
+        self._places = tuple(torch.as_tensor(x, device=reach.device) for x in (slots, domains))
         self._groups = [(torch.as_tensor(v, device=reach.device), c) for v, c in groups]
         self._known: dict[_Key, tuple[tuple[Domains, ...], Neighbours, Flags]] = {}
         self._last: tuple[_Key, Localisation] | None = None
@@ -52,8 +55,8 @@ class Partition:
                 self._search(key, sites, predecessors)
             groups, earlier, _ = self._known[key]
             serial = SerialReach(self._reach, self._state, sites)
-            size = chunk_elements(self._reach.device)
-            self._last = key, Localisation(groups, self._slots, earlier, serial, size)
+            size, (slots, domains) = chunk_elements(self._reach.device), self._places
+            self._last = key, Localisation(groups, slots, domains, earlier, serial, size)
         return self._last[1]
 
     def unreached(self) -> Indices:

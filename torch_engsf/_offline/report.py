@@ -38,7 +38,8 @@ def write(
     _warn_of_gross_errors(table, selection.readings.axes, len(outcome.members))
     write_table(table, folder / STATIONS)
     scores = {str(name): _scores(rows) for name, rows in table.groupby("field", sort=False)}
-    content = {"scores": scores, "block": request.filter.block, "config": request.config}
+    used = {"radius": request.filter.radius, "block": request.filter.block}
+    content = {"scores": scores, **used, "config": request.config}
     (folder / SCORES).write_text(json.dumps(content, indent=1), "utf-8")
     if request.config["figure"]:
         from torch_engsf._offline.maps import draw_maps

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_engsf._errors import InputError
-from torch_engsf._filters.base import Filter
 from torch_engsf._filters.state import State
 from torch_engsf._grids.grid import Grid
 from torch_engsf._loop.health.gross_errors import GrossErrorWarning
-from torch_engsf._loop.steps import analyse
+from torch_engsf._loop.steps import analyse, settled_radius
 from torch_engsf._maths.geometry import Radius
 from torch_engsf._maths.neighbours import Reach
 from torch_engsf._models.dynamics import Linear
@@ -55,20 +54,21 @@ def update(request: Request, ensemble: Ensemble, selection: Selection, carried: 
     model = StateSpaceModel(
         Linear(1.0), observation, still, positions=ensemble.grid.positions, bounds=bounds
     ).to(request.device)
-    if request.chooses_block and filter.radius is not None and len(moved) > _FEW_VARIABLES:
-        filter.block = _block(model, filter.radius)
     y = torch.tensor(frame["value"].to_numpy()).to(request.device, members.dtype)
+    if (radius := filter.radius) == "auto":
+        radius = settled_radius(model, filter, _state_of(members, request), y)
+        filter.radius = radius = float(f"{radius:.3g}")  # as the report gives it
+    if request.chooses_block and radius is not None and len(moved) > _FEW_VARIABLES:
+        filter.block = _block(model, radius)
     if (inflation := config["prior_inflation"]) != 1:
-        moved = _in_reach(model, filter, members.new_empty(0, len(moved), device=y.device), y)
+        like = members.new_empty(0, len(moved), device=y.device)
+        moved = _in_reach(model, radius, filter.block, like, y)
         for part, is_near in zip(members.split(_AT_ONCE, 1), moved.split(_AT_ONCE), strict=True):
             part += (inflation - 1) * is_near * (part - part.mean(0))
-    # A few variables are enough to set the draws apart, and hashing all takes several copies.
-    some = members[:, :: -(-len(moved) // _AT_ONCE)]
-    state = State.from_ensemble(some.to(request.device), seed=config["seed"])
-    state = replace(state, ensemble=members.to(request.device).unsqueeze(0))
+    state = carried.restored(_state_of(members, request))
     with warnings.catch_warnings():  # the report warns of these, and can name the station
         warnings.simplefilter("ignore", GrossErrorWarning)
-        state, _ = analyse(model, filter.to(request.device), carried.restored(state), y)
+        state, _ = analyse(model, filter.to(request.device), state, y)
     if state.failed_at.item() >= 0:
         raise InputError(
             "The analysis blew up, so nothing was written. Check the readings and their sds, or "
@@ -81,6 +81,13 @@ def update(request: Request, ensemble: Ensemble, selection: Selection, carried: 
     ):
         own |= (new - old).abs().amax(0) > rounding * old.abs().amax(0)
     return Outcome(after, members, moved, Carried.of(state))
+
+
+def _state_of(members: Tensor, request: Request) -> State:
+    # A few variables are enough to set the draws apart, and hashing all takes several copies.
+    some = members[:, :: -(-members.shape[1] // _AT_ONCE)]
+    state = State.from_ensemble(some.to(request.device), seed=request.config["seed"])
+    return replace(state, ensemble=members.to(request.device).unsqueeze(0))
 
 
 def _block(model: StateSpaceModel, radius: Radius) -> float:
@@ -97,11 +104,13 @@ def _block(model: StateSpaceModel, radius: Radius) -> float:
     return reach.radius
 
 
-def _in_reach(model: StateSpaceModel, filter: Filter, like: Tensor, y: Tensor) -> Tensor:
+def _in_reach(
+    model: StateSpaceModel, radius: Radius | None, block: float | None, like: Tensor, y: Tensor
+) -> Tensor:
     """`(m,)`. Elsewhere nothing takes an inflation back, and the spread would grow for ever."""
-    if filter.radius is None:
+    if radius is None:
         return torch.ones(like.shape[-1], dtype=torch.bool)
-    localisation = model.localisation(filter.radius, filter.block, like)
+    localisation = model.localisation(radius, block, like)
     return localisation.informed(y.isfinite().reshape(1, 1, -1)).flatten().cpu()
 
 

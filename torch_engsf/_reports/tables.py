@@ -10,7 +10,7 @@ from torch_engsf._reports.summary import average, runs_by_setting
 
 _IN_TABLE = (
     *("rmse", "forecast_rmse", "rmse_all_steps", "smoothed_rmse"),
-    *("spread", "crps", "ess", "log_likelihood"),
+    *("spread", "crps", "ess", "radius", "log_likelihood"),
 )
 _IN_ROWS = ("rmse", "spread", "crps", "log_likelihood")  # of a table with a row for each setting
 _PREDICTION_DIGITS = {

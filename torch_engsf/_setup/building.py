@@ -82,11 +82,24 @@ def _twin(config: Config) -> Experiment:
     if initial is not None:
         initial = torch.atleast_1d(as_finite_tensor(initial, "truth.initial"))
         initial = initial_truth(initial, config["batch"], model.prior.dim)
-    true_model = model if truth["noise"] else without_noise(model)
+    true_model = _true_model(config, model)
     seeds = range(config["seed"], config["seed"] + config["batch"])
     kernels = config["kernels"] is not False
     twin = Twin(true_model, seeds, config["start"], initial, truth["spin_up"], kernels)
     return Experiment(config, model, filter, twin)
+
+
+def _true_model(config: Config, model: StateSpaceModel) -> StateSpaceModel:
+    """`model`, but for what the config's `truth` changes."""
+    if (changes := config["truth"].get("dynamics")) is not None:
+        own = config["model"].get("dynamics")
+        if not (isinstance(changes, dict) and isinstance(own, dict)) or {"dt", "dim"} & {*changes}:
+            raise InputError(
+                "truth.dynamics changes keys of model.dynamics, other than dt and dim, for the "
+                "truth alone. Give such as +truth.dynamics.forcing=8."
+            )
+        model = make_model(config | {"model": config["model"] | {"dynamics": own | changes}})
+    return model if config["truth"]["noise"] else without_noise(model)
 
 
 def _measured(config: Config, kept: Rows | None) -> Experiment:

@@ -86,7 +86,12 @@ def set_key(config: Config, key: str, value: Any) -> None:
 
 
 def _tuned(setting: str, default: Any, *, _root_: DictConfig) -> Any:
-    """The chosen filter's `setting` at the nearest number of members in the table."""
+    """The chosen filter's `setting` at the nearest number of members in the table.
+
+    Settings that were tuned with a radius do not go with `auto`, but for the budget `forecasts`.
+    """
+    if setting not in ("radius", "forecasts") and _if_auto_radius(True, False, _root_=_root_):
+        return default
     is_experiment = OmegaConf.select(_root_, "experiment.model") is not None
     tables = OmegaConf.select(_root_, "experiment.tuned" if is_experiment else "tuned")
     name, window = _root_.chosen.filter, OmegaConf.select(_root_, "filter.window")
@@ -114,6 +119,10 @@ def _if_window(value: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
     return otherwise if OmegaConf.select(_root_, "filter.window", default=1) == 1 else value
 
 
+def _if_auto_radius(value: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
+    return value if OmegaConf.select(_root_, "filter.radius") == "auto" else otherwise
+
+
 def _shipped(name: str) -> str:
     return str(CONF / name)
 
@@ -122,4 +131,5 @@ read_yaml_leniently()
 OmegaConf.register_new_resolver("tuned", _tuned, replace=True)
 OmegaConf.register_new_resolver("if_simulated", _if_simulated, replace=True)
 OmegaConf.register_new_resolver("if_window", _if_window, replace=True)
+OmegaConf.register_new_resolver("if_auto_radius", _if_auto_radius, replace=True)
 OmegaConf.register_new_resolver("shipped", _shipped, replace=True)

@@ -105,6 +105,7 @@ class Experiment:
         """What is recorded for every run and cycle: the `results`, and what the rest comes from."""
         lagged = ("lagged_mean", "lagged_std") if self.lag else ()
         needed = [*NEEDED, *OF_INFLATION] if self.smooths_all else [*lagged]
+        needed += ["radius"] * (self.smooths_all and self.filter.radius == "auto")
         if self.predicts:
             scored = "lead" if self.config["leads"] else "predicted"
             needed += [f"{scored}_crps", f"{scored}_pit"]

@@ -14,7 +14,7 @@ from torch_engsf._setup.config import Config, flatten
 # What `keep` can name beyond the library's series: one number a cycle, or what a twin knows.
 PER_CYCLE = (
     *("log_likelihood", "ess", "spread", "forecast_spread"),
-    *("inflation", "bandwidth", "failed_members", "outliers"),
+    *("inflation", "bandwidth", "radius", "failed_members", "outliers"),
 )
 NEEDS_TRUTH = ("truth", "truth_path", "rmse", "forecast_rmse", "crps")
 SERIES = (*KEEPABLE, "y", *PER_CYCLE, *NEEDS_TRUTH)
@@ -85,7 +85,16 @@ BOOKKEEPING = (  # how a run was started
     *("fitted", "auto_device"),
 )
 _CHECKED_ELSEWHERE = (
-    *("model", "filter", "truth.initial", "chosen", "legacy", "fit", *BOOKKEEPING),
+    *(
+        "model",
+        "filter",
+        "truth.initial",
+        "truth.dynamics",
+        "chosen",
+        "legacy",
+        "fit",
+        *BOOKKEEPING,
+    ),
     *(f"data.{option}" for option in inspect.signature(read_observations).parameters),
 )
 

@@ -55,6 +55,7 @@ class Checkpoint:
     progress: Progress = field(default_factory=Progress)
     sums: ScoreSums = field(default_factory=ScoreSums)
     states: States | None = None
+    format: int = FORMAT  # in which it was found
 
     @property
     def history(self) -> History:
@@ -94,7 +95,7 @@ def load_checkpoint(folder: RunFolder) -> Checkpoint:
         if "ensemble" not in filter:
             raise damaged(path, "it has no ensemble")
         states = States(_to_state(filter), _to_state(truth) if truth else None)
-        return Checkpoint(folder, Progress(**progress), ScoreSums(sums), states)
+        return Checkpoint(folder, Progress(**progress), ScoreSums(sums), states, format)
 
 
 def _to_arrays(state: State) -> Arrays:

@@ -5,6 +5,8 @@ keys that were `auto`, and the behaviours of earlier releases that the run depen
 
 Format 3 keeps a copy of the data, the versions of the model's files, and the predictions of the
 observations. Its checkpoint stops `leads` cycles before the last measurement.
+
+Format 4 adds `radius` and `surprise` to the states. An earlier one starts them anew.
 """
 
 from collections.abc import Mapping
@@ -14,7 +16,8 @@ from typing import Any
 from torch_engsf._errors import InputError
 from torch_engsf._setup.config import Config, typed_keys
 
-FORMAT = 3  # of every file in the folder
+FORMAT = 4  # of every file in the folder
+PRESENT_RULES = 4  # the first format whose runs adapt as today's do
 
 _RENAMED = {
     "torch_engsf._experiment.vectors.filled": "torch_engsf.vectors.filled",

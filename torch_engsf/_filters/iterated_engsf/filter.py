@@ -18,6 +18,7 @@ from torch_engsf._filters.local_engsf import LocalEnGSF
 from torch_engsf._filters.prior import Evidence
 from torch_engsf._filters.settings import AnyRadius, Inflation
 from torch_engsf._filters.state import State
+from torch_engsf._filters.surprise import Innovations
 from torch_engsf._maths.ensemble import members_adjacent, moments, randomly_rotated, variance_of
 from torch_engsf._maths.linalg import full_precision
 from torch_engsf._maths.random import split
@@ -203,9 +204,13 @@ def _inflation(filter: IteratedEnGSF, state: State, first: Prediction, last: Ten
     if filter.inflation is not None:
         factor = filter.inflation.per_run(evidence.time, last)
     else:
-        inflation = adapt_inflation(state.inflation, prior, filter.most_inflation)[1].view(-1, 1, 1)
+        innovations = Innovations.of(prior, first.weights)
+        inflation = adapt_inflation(state.inflation, innovations, filter.most_inflation)[1].view(
+            -1, 1, 1
+        )
         variances = variance_of(prior.anomalies, first.weights), moments(last, first.weights)[1]
-        factor = inflation_where_informed(inflation, prior, *variances, None)  # `widening` rescues
+        # Without the misses, since `widening` has answered those.
+        factor = inflation_where_informed(inflation, innovations.variance, *variances, None)
     if evidence.localisation is None:
         return factor
     return torch.where(evidence.localisation.inflatable(observed, last.shape[-2]), factor, 1.0)

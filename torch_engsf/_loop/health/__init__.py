@@ -7,7 +7,7 @@ from torch_engsf._loop.health.alerts import (
 )
 from torch_engsf._loop.health.bounds import warn_of_bounds
 from torch_engsf._loop.health.gross_errors import GROSS_MISS
-from torch_engsf._loop.health.setup import warn_of_setup
+from torch_engsf._loop.health.setup import warn_of_new_rules, warn_of_setup
 
 __all__ = [
     "GROSS_MISS",
@@ -15,5 +15,6 @@ __all__ = [
     "warn_of_bounds",
     "warn_of_collapse",
     "warn_of_failures",
+    "warn_of_new_rules",
     "warn_of_setup",
 ]

@@ -23,6 +23,7 @@ from torch_engsf._loop.health.diagnoses import (
 )
 from torch_engsf._loop.health.gross_errors import GrossErrorWarning, gross_error
 from torch_engsf._loop.health.impoverishment import lost_ancestors
+from torch_engsf._loop.health.local import LostPatchWarning, lost_patch
 from torch_engsf._loop.probes import is_trial_due, refuse_own_noise, warn_of_unstable_steps
 from torch_engsf._loop.record import Record
 
@@ -63,6 +64,8 @@ def _first_fault(
         return problem, MissWarning
     if problem := lost_ancestors(model, filter, first, last, ess, cycles.steps.longest):
         return problem, CollapseWarning
+    if problem := lost_patch(model, filter, last):
+        return problem, LostPatchWarning
     if problem := worn_past(filter, last):
         return problem, FilterWarning
     return None

@@ -12,6 +12,9 @@ from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from torch.nn.modules.dropout import _DropoutNd
 
 from torch_engsf._errors import FilterWarning, warn
+from torch_engsf._filters.base import Filter
+from torch_engsf._filters.engsf import EnGSF
+from torch_engsf._filters.local_engsf import LocalEnGSF
 
 _DEEPEST = 4  # functions and objects between a model and a network that it calls
 
@@ -22,6 +25,24 @@ class TrainingModeWarning(FilterWarning):
 
 class DeviceWarning(FilterWarning):
     """The device is not supported."""
+
+
+class NewRulesWarning(FilterWarning):
+    """A run that an earlier release began goes on under better adaptive rules."""
+
+
+def warn_of_new_rules(filter: Filter) -> None:
+    """For a state that is older than `State.surprise`, which came with today's rules."""
+    by_variable = isinstance(filter, EnGSF) and filter.rule == "adaptive"  # its own rule stays
+    changed = ["inflation"] * (filter.inflation is None and not by_variable)
+    changed += ["bandwidth"] * (isinstance(filter, LocalEnGSF) and filter.bandwidth is None)
+    if changed:
+        warn(
+            f"An earlier release began this run. It goes on under the present adaptive "
+            f"{' and '.join(changed)}, so from here its numbers differ from what that release "
+            "would give. Start afresh for one rule throughout.",
+            NewRulesWarning,
+        )
 
 
 def warn_of_setup(model: nn.Module, device: torch.device) -> None:

@@ -42,7 +42,7 @@ def smooth_series(
     Args:
         model: the run's model.
         filter: its filter.
-        history: its series.
+        history: its series, with the `radius` if the filter finds its own.
         lengths: `(batch,)`. A run's series ends there, or where it failed.
         paths: for `smoothed_ensemble` `(batch, T, N, m)` too, how many paths an exact filter is to
             draw, and the runs' seeds `(batch,)`. Other filters give one for each member.

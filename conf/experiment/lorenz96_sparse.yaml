@@ -1,0 +1,29 @@
+# @package _global_
+# Lorenz-96, every fourth variable observed every 0.15 time units, as in Bach et al. (2025).
+defaults:
+  - override /model: lorenz95
+  - override /filter: local_engsf
+
+model:
+  dynamics: {dt: 0.03, noise: 0.0}
+  observation:
+    operator:
+      _target_: torch_engsf.vectors.every
+      size: ${model.dynamics.dim}
+      step: 4
+    noise: 1.0
+  prior:
+    mean: {value: 0.0, first: 1.0}
+    cov: 1.0
+
+members: 100
+interval: 0.15
+cycles: ${if_simulated:2000}
+burn_in: ${if_simulated:200,0}
+truth: {initial: null, spin_up: 0.0}
+
+experiment:
+  model: lorenz95
+  tuned:
+    letkf:
+      10: {radius: 4.0}
