@@ -24,7 +24,10 @@ from torch_engsf._reports.plots.style import WIDTH, filter_style, house_style
 DOCS = Path(__file__).parents[1] / "docs"
 TOLERANCE = 0.07
 NOT_RUN = {"RMSE": "not run", "Worst": "", "Spread": "", "Gap": ""}
-COLUMNS = ["Filter", "N", "Seeds", "RMSE", "Worst", "Spread", "Cost", "DAPPER", "Gap", "Settings"]
+UNTUNED = ["Untuned", "Its worst", "Its spread", "Its radius", "Loss"]
+COLUMNS = ["Filter", "N", "Seeds", "RMSE", "Worst", "Spread", *UNTUNED]
+COLUMNS += ["Cost", "DAPPER", "Gap", "Settings"]
+FINDERS = ("letkf", "local_engsf", "iterated_engsf")
 
 
 class Row(NamedTuple):
@@ -35,6 +38,12 @@ class Row(NamedTuple):
     batch: int = 16
     settings: str = ""
     overrides: str = ""
+    is_tuned: bool = True
+
+    def untuned(self):
+        """The same with `radius=auto` and no other setting but the window."""
+        kept = [setting for setting in self.settings.split() if setting.startswith("window=")]
+        return self._replace(settings=" ".join(["radius=auto", *kept]))
 
 
 class Section(NamedTuple):
@@ -43,6 +52,7 @@ class Section(NamedTuple):
     rows: list[Row]
     figure: str = ""
     after: str = ""
+    is_held_back: bool = False
 
 
 PAGE = yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text("utf-8"))
@@ -53,7 +63,10 @@ SECTIONS = {
 
 
 class Job:
-    """A row, and its folder under `root`. Another config gets another folder."""
+    """A row, and its folder under `root`. Another config gets another folder.
+
+    A row with a tuned radius has an `untuned` job beside it.
+    """
 
     def __init__(self, name, row, root, extra):
         self.row, self.overrides = row, [*SECTIONS[name].overrides.split(), *row.overrides.split()]
@@ -63,6 +76,9 @@ class Job:
         self.folder = RunFolder(
             root / name / f"{row.filter}_{row.members}_{fingerprint(self.config)}"
         )
+        has_radius = isinstance(self.config["filter"].get("radius"), int | float)
+        is_paired = has_radius and row.is_tuned and row.filter in FINDERS
+        self.untuned = Job(name, row.untuned(), root, extra) if is_paired else None
 
     @property
     def command(self):
@@ -92,11 +108,26 @@ class Job:
         line = {"Filter": f"`{row.filter}`", "N": config["members"], "Seeds": config["batch"]}
         line["DAPPER"] = f"{row.published:.2f} ({row.peer})" if row.published else ""
         line["Settings"] = ", ".join([*row.overrides.split(), *settings])
-        if self.is_finished:
-            return line | NOT_RUN | self._measured()
         before = published_lines.get(self.command, {})
         is_same = all(before.get(column, "") == str(cell) for column, cell in line.items())
-        return line | NOT_RUN | (before if is_same else {})
+        line |= NOT_RUN | dict.fromkeys(UNTUNED, "") | (before if is_same else {})
+        if self.is_finished:
+            line |= NOT_RUN | self._measured()
+        if self.untuned is not None and self.untuned.is_finished:
+            own = NOT_RUN | self.untuned._measured()
+            radius = self.untuned.folder.summary()["metrics"]["radius"][
+                "survivors_mean" if "failed" in own["RMSE"] else "mean"
+            ]
+            line |= dict(
+                zip(
+                    UNTUNED,
+                    [own["RMSE"], own["Worst"], own["Spread"], f"{radius:.1f}", ""],
+                    strict=True,
+                )
+            )
+        if (loss := ratio(line["Untuned"], line["RMSE"])) is not None:
+            line["Loss"] = f"{loss - 1:+.1%}"
+        return line
 
     def _measured(self):
         metrics = self.folder.summary()["metrics"]
@@ -110,6 +141,16 @@ class Job:
             "Spread": f"{spread.mean() / score.mean:.2f}",
             "Gap": f"{score.mean / published - 1:+.1%}" if published else "",
         }
+
+
+def mean_of(cell):
+    """None for a score that is missing, or has failed runs."""
+    return float(cell.split()[0]) if re.fullmatch(r"[\d.]+( ± [\d.]+)?", cell) else None
+
+
+def ratio(cell, other):
+    means = mean_of(cell), mean_of(other)
+    return None if None in means else means[0] / means[1]
 
 
 def lines_by_command(text):
@@ -128,9 +169,10 @@ def is_behind(line):
 def draw(jobs, lines, title, path):
     curves = {}
     for job, line in zip(jobs, lines, strict=True):
-        if "±" in line["RMSE"]:
-            row, (mean, margin) = job.row, map(float, line["RMSE"].split("±"))
+        if "±" in (cell := line["Untuned"] or line["RMSE"]):
+            row, (mean, margin) = job.row, map(float, cell.split("±"))
             label = " ".join([filter_style(row.filter).label, *row.settings.split()])
+            label += "" if line["Untuned"] else ", tuned"
             curve = curves.setdefault(label, Curve(row.filter, label, []))
             curve.points.append((row.members, Estimate(mean, margin, row.batch, 0)))
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -144,7 +186,7 @@ def draw(jobs, lines, title, path):
 
 
 def section_text(name, jobs, before, docs):
-    """`before` is the section as the page has it."""
+    """The text, and its rows' cells. `before` is the section as the page has it."""
     section, config = SECTIONS[name], jobs[0].config
     length = f"Runs have {config['cycles']:,} cycles and a burn-in of {config['burn_in']:,}."
     published_lines = lines_by_command(before) if length in before else {}
@@ -167,7 +209,37 @@ def section_text(name, jobs, before, docs):
         )
         parts.append(f"More than {TOLERANCE:.0%} behind DAPPER: {names}.")
     parts.append("\n".join(["```bash", *(job.command for job in jobs), "```"]))
-    return "\n\n".join([*parts, section.after]).strip()
+    return "\n\n".join([*parts, section.after]).strip(), lines
+
+
+def summary(tables):
+    """How the untuned filters compare with the tuned, over the `tables` of rows by name."""
+    rows = [(name, line) for name, lines in tables.items() for line in lines if line["Untuned"]]
+    baselines = {(name, str(x["N"])): x["RMSE"] for name, x in rows if x["Filter"] == "`letkf`"}
+
+    def cells(label, pairs):
+        cases = [(ratio(x["Untuned"], cell), f"`{name}`, N = {x['N']}") for name, x, cell in pairs]
+        losses = [(value - 1, case) for value, case in cases if value is not None]
+        if not losses:
+            return [label, 0, "", ""]
+        mean, (worst, case) = np.mean([loss for loss, _ in losses]), max(losses)
+        failed = f", and {len(cases) - len(losses)} with failed runs" * (len(cases) > len(losses))
+        return [label, f"{len(losses)}{failed}", f"{mean:+.1%}", f"{worst:+.1%} ({case})"]
+
+    groups = {}
+    for name, line in rows:
+        is_held_back = SECTIONS[name].is_held_back
+        label = f"{line['Filter']} against itself tuned{', held back' * is_held_back}"
+        groups.setdefault((is_held_back, label), []).append((name, line, line["RMSE"]))
+        if line["Filter"] == "`local_engsf`" and (
+            baseline := baselines.get((name, str(line["N"])))
+        ):
+            if "dim=" not in line["Settings"]:
+                label = f"`local_engsf` against the tuned `letkf`{', held back' * is_held_back}"
+                groups.setdefault((is_held_back, label), []).append((name, line, baseline))
+    table = [cells(label, pairs) for (_, label), pairs in sorted(groups.items())]
+    header = ["Untuned", "Rows", "Mean loss", "Largest loss"]
+    return "\n\n".join(["## Without tuning", PAGE["untuned"], markdown_table(header, table)])
 
 
 def provenance(jobs, before):
@@ -187,7 +259,11 @@ def write_page(jobs, docs):
     before = {text.partition("\n")[0]: text for text in sections}
     parts = ["<!-- Written by benchmarks/scores.py. -->\n# Scores", PAGE["introduction"]]
     parts.append(provenance([job for own in jobs.values() for job in own], opening))
-    parts += [section_text(name, own, before.get(name, ""), docs) for name, own in jobs.items()]
+    sections = {
+        name: section_text(name, own, before.get(name, ""), docs) for name, own in jobs.items()
+    }
+    parts.append(summary({name: lines for name, (_, lines) in sections.items()}))
+    parts += [text for text, _ in sections.values()]
     docs.mkdir(parents=True, exist_ok=True)
     page.write_text("\n\n".join(parts) + "\n", "utf-8")
     print(f"Wrote {os.path.relpath(page)}")
@@ -224,8 +300,9 @@ def main():
     }
     for job in (job for name in options.only for job in jobs[name]):
         is_chosen = job.row.filter in options.filters and job.row.members in options.members
-        if is_chosen and not job.is_finished:
-            job.finish()
+        for own in (job, job.untuned) if is_chosen else ():
+            if own is not None and not own.is_finished:
+                own.finish()
     write_page(jobs, options.docs)
 
 

@@ -20,6 +20,8 @@ introduction: |-
   `make scores` runs every row and writes this page. `make scores ARGS="--only lorenz96_hard"` runs
   one table and keeps the others, and `ARGS="--help"` lists the options that choose rows.
 
+untuned: TODO
+
 tables:
   lorenz95:
     overrides: model=lorenz95
@@ -62,7 +64,9 @@ tables:
       - {filter: letkf, members: 7, peer: LETKF, published: 0.22}
       - {filter: letkf, members: 20}
       - {filter: engsf, members: 100}
+      - {filter: local_engsf, members: 7}
       - {filter: local_engsf, members: 20}
+      - {filter: iterated_engsf, members: 20}
 
   lorenz96_hard:
     overrides: experiment=lorenz96_hard
@@ -94,6 +98,45 @@ tables:
       - {filter: iterated_engsf, members: 40, settings: window=3, peer: iEnKS, published: 0.52}
       - {filter: iterated_engsf, members: 100, settings: window=3, peer: iEnKS, published: 0.43}
 
+  lorenz96_sparse:
+    overrides: experiment=lorenz96_sparse
+    about: >-
+      Lorenz-96, with every fourth of 40 variables observed every 0.15 time units and R = I. Bach et al.
+      (2025) give 2.02, 1.58, 1.40 and 1.30 for their tuned LETKF at N = 10, 20, 40 and 100, and put
+      their trained filter 15 to 20% ahead of it at N = 100.
+    rows:
+      - {filter: letkf, members: 10}
+      - {filter: letkf, members: 20}
+      - {filter: letkf, members: 40}
+      - {filter: letkf, members: 100}
+      - {filter: local_engsf, members: 10}
+      - {filter: local_engsf, members: 20}
+      - {filter: local_engsf, members: 40}
+      - {filter: local_engsf, members: 100}
+      - {filter: iterated_engsf, members: 40}
+      - {filter: iterated_engsf, members: 100}
+
+  lorenz96_half:
+    overrides: experiment=lorenz96_half
+    about: >-
+      Lorenz-96, with the first 20 of 40 variables observed every 0.05 time units and R = I (Miyoshi
+      2011). Nearly all of the error lies in the other half. DAPPER's figure comes from a model step
+      of 0.005; ours is 0.025.
+    rows:
+      - {filter: letkf, members: 10, peer: LETKF, published: 2.1}
+      - {filter: local_engsf, members: 10, peer: LETKF, published: 2.1}
+      - {filter: iterated_engsf, members: 10, peer: LETKF, published: 2.1}
+
+  lorenz96_wrong_forcing:
+    overrides: experiment=lorenz96_wrong_forcing
+    about: >-
+      Lorenz-96, with every other variable observed every 0.05 time units and R = I. The truth has
+      F = 8 and the filter F = 7, which inflation must make up for.
+    rows:
+      - {filter: letkf, members: 20}
+      - {filter: local_engsf, members: 20}
+      - {filter: iterated_engsf, members: 20}
+
   carry_over:
     overrides: >-
       experiment=lorenz96_hard experiment.tuned=null cycles=500 model.dynamics.dim=80
@@ -104,10 +147,10 @@ tables:
       LETKF also gets adaptive inflation and rotation. The window's constants are tuned on this case
       and the next, on other seeds.
     rows:
-      - {filter: letkf, members: 40, settings: radius=6 inflation=adaptive rotate=true}
+      - {filter: letkf, members: 40, settings: radius=5 inflation=adaptive rotate=true}
       - {filter: local_engsf, members: 40, settings: radius=5}
-      - {filter: iterated_engsf, members: 40, settings: radius=10}
-      - {filter: iterated_engsf, members: 40, settings: radius=15 window=2}
+      - {filter: iterated_engsf, members: 40, settings: radius=9 block=3}
+      - {filter: iterated_engsf, members: 40, settings: radius=18 block=5 window=2}
 
   carry_over_strong_forcing:
     overrides: >-
@@ -118,21 +161,23 @@ tables:
       With observations 0.4 apart, neither the LETKF nor `local_engsf` keeps track. Even here they
       can blow up: in tuning over five radii and 96 seeds, the LETKF in 6 runs and `local_engsf` in 1.
     rows:
-      - {filter: letkf, members: 40, settings: radius=7 inflation=adaptive rotate=true}
-      - {filter: local_engsf, members: 40, settings: radius=7}
-      - {filter: iterated_engsf, members: 40, settings: radius=10}
-      - {filter: iterated_engsf, members: 40, settings: radius=15 window=2}
+      - {filter: letkf, members: 40, settings: radius=7.5 block=2 inflation=adaptive rotate=true}
+      - {filter: local_engsf, members: 40, settings: radius=5}
+      - {filter: iterated_engsf, members: 40, settings: radius=15 block=4}
+      - {filter: iterated_engsf, members: 40, settings: radius=22.5 block=6 window=2}
 
   lorenz96_laplace:
     overrides: experiment=lorenz96_laplace
+    is_held_back: true
     about: >-
       Lorenz-96 with 80 variables, every other one observed every 0.1 time units with Laplace noise
       of variance 1. The LETKF uses only that variance, and `local_engsf` the true density; DAPPER's
       own nonlinear filter has 0.57. Each is tuned over four settings, on three seeds. The LETKF keeps
       DAPPER's radius, with blocks of 4.
     rows:
-      - {filter: letkf, members: 40, peer: LETKF, published: 0.44, batch: 8}
-      - {filter: local_engsf, members: 40, peer: LETKF, published: 0.44, batch: 8}
+      - {filter: letkf, members: 40, peer: LETKF, published: 0.44}
+      - {filter: local_engsf, members: 40, peer: LETKF, published: 0.44}
+      - {filter: iterated_engsf, members: 40, peer: LETKF, published: 0.44}
 
   kuramoto_sivashinsky:
     overrides: experiment=kuramoto_sivashinsky
@@ -157,6 +202,7 @@ tables:
 
   quasi_geostrophic:
     overrides: experiment=quasi_geostrophic
+    is_held_back: true
     about: >-
       The ocean of Sakov and Oke (2008): 16,641 variables, and 300 sensors with R = 4I on a track
       that shifts in every cycle. Truths and members are different snapshots of one long run.
@@ -168,9 +214,9 @@ tables:
     after: "![Truth, estimate, error and spread at the end of a run](figures/quasi_geostrophic.png)"
     rows:
       - {filter: letkf, members: 25, peer: LETKF, published: 0.64, batch: 4,
-         settings: radius=18.2 block=2 inflation=1.04}
+         settings: radius=18.2 block=2 inflation=1.04, is_tuned: false}
       - {filter: letkf, members: 45, peer: LETKF, published: 0.51, batch: 1,
-         settings: radius=18.2 block=2 inflation=1.02}
+         settings: radius=18.2 block=2 inflation=1.02, is_tuned: false}
       - {filter: letkf, members: 25, peer: serial filter, published: 0.58, batch: 4}
       - {filter: local_engsf, members: 25, peer: serial filter, published: 0.58, batch: 4}
       - {filter: iterated_engsf, members: 25, peer: serial filter, published: 0.58, batch: 4}
@@ -191,7 +237,6 @@ tables:
       [patches of the ring stay lost](choosing-a-filter.md#where-ours-lose).
     rows:
       - {filter: letkf, members: 20}
-      - {filter: local_engsf, members: 20, settings: radius=4.0 block=2}
-      - {filter: iterated_engsf, members: 20}
       - {filter: local_engsf, members: 20}
+      - {filter: iterated_engsf, members: 20}
       - {filter: local_engsf, members: 20, batch: 4, overrides: model.dynamics.dim=10000}

@@ -18,9 +18,9 @@ experiment:
       6: {radius: 20.0, block: 4, inflation: adaptive, rotate: true}
       16: {radius: 36.0, block: 2, inflation: adaptive, rotate: true}
     local_engsf:
-      4: {radius: 12.0, block: 4, inflation: 1.08, square_root: true}
-      6: {radius: 21.0, block: 4, inflation: adaptive, square_root: true}
-      16: {radius: 36.0, block: 2, inflation: adaptive, square_root: true}
+      4: {radius: 12.0, block: 4, inflation: 1.08}
+      6: {radius: 21.0, block: 4, inflation: adaptive}
+      16: {radius: 36.0, block: 2, inflation: adaptive}
     iterated_engsf:
       4: {radius: 15.0, block: 4, inflation: 1.095, forecasts: 2}
       6: {radius: 25.0, block: 4, inflation: adaptive, forecasts: 2}

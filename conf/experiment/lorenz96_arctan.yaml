@@ -1,6 +1,7 @@
 # @package _global_
 # Lorenz-96 seen through arctan, from a prior that knows nothing of the truth: the case of the
-# ensemble score filter (Bao, Zhang and Zhang 2024). Theirs has model.dynamics.dim=1000000.
+# ensemble score filter (Bao, Zhang and Zhang 2024). Theirs has model.dynamics.dim=1000000;
+# on so large a ring give filter.radius=auto, which starts narrow and so loses no patch.
 defaults:
   - override /model: lorenz95
   - override /filter: local_engsf
@@ -31,8 +32,8 @@ experiment:
   model: lorenz95
   tuned:
     letkf:
-      20: {radius: 4.0, block: 2, inflation: adaptive, rotate: true}
-    local_engsf:  # wider is better while it keeps track, but loses patches of a large ring
-      20: {radius: 3.0, block: 1}
+      20: {radius: 11.0, block: 3, inflation: adaptive, rotate: true}
+    local_engsf:
+      20: {radius: 11.0, block: 3}
     iterated_engsf:
-      20: {radius: 4.0, block: 2}
+      20: {radius: 17.0, block: 5}

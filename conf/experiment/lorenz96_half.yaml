@@ -26,4 +26,8 @@ experiment:
   model: lorenz95
   tuned:
     letkf:
-      10: {radius: 4.0}
+      10: {radius: 4.5, block: 1, inflation: adaptive, rotate: true}
+    local_engsf:
+      10: {radius: 4.5, block: 1}
+    iterated_engsf:
+      10: {radius: 4.0, block: 1}

@@ -25,30 +25,30 @@ experiment:
   model: lorenz95
   tuned:
     enkf:
-      20: {radius: 3.5, block: 2, inflation: adaptive}
-      40: {radius: 4.5, block: 2, inflation: adaptive}
-      100: {radius: 8.5, block: 4, inflation: adaptive}
+      20: {radius: 3.5, block: 1, inflation: adaptive}
+      40: {radius: 5.0, block: 1, inflation: adaptive}
+      100: {radius: 8.5, block: 2, inflation: adaptive}
       400: {radius: 16.0, block: 4, inflation: adaptive}
     ensrf:
       40: {radius: 5.0, inflation: adaptive, rotate: true}
     etkf:
       100: {inflation: adaptive, rotate: true}
     letkf:
-      20: {radius: 4.5, block: 2, inflation: adaptive, rotate: true}
-      40: {radius: 6.0, block: 2, inflation: adaptive, rotate: true}
-      100: {radius: 8.5, block: 4, inflation: adaptive, rotate: true}
-      400: {radius: 16.0, block: 4, inflation: adaptive, rotate: true}
+      20: {radius: 4.5, block: 1, inflation: adaptive, rotate: true}
+      40: {radius: 5.0, block: 1, inflation: adaptive, rotate: true}
+      100: {radius: 10.0, block: 3, inflation: adaptive, rotate: true}
+      400: {radius: 13.0, block: 4, inflation: adaptive, rotate: true}
     sir:
       100: {jitter: 1.0}
     local_engsf:
-      20: {radius: 3.5, block: 2}
-      40: {radius: 5.0, block: 2}
-      100: {radius: 6.0, block: 2}
-      400: {radius: 6.5, block: 2}
+      20: {radius: 4.5, block: 1}
+      40: {radius: 6.0, block: 2}
+      100: {radius: 6.5, block: 2}
+      400: {radius: 7.0, block: 2}
     iterated_engsf:
-      20: {radius: 7.0, block: 4}
-      40: {radius: 13.0, block: 8}
-      100: {radius: 24.0, block: 10}
+      20: {radius: 8.0, block: 2}
+      40: {radius: 12.0, block: 3}
+      100: {radius: 24.0, block: 7}
     iterated_engsf_window_2:
       20: {radius: 16.0, block: 5, forecasts: 10}
       40: {radius: 25.0, block: 10, forecasts: 10}

@@ -29,6 +29,6 @@ experiment:
     letkf:
       40: {radius: 9.1, block: 4, inflation: adaptive, rotate: true}
     local_engsf:
-      40: {radius: 9.1, block: 4, square_root: true}
+      40: {radius: 9.1, block: 4}
     iterated_engsf:
       40: {radius: 13.0, block: 8, forecasts: 2}

@@ -26,4 +26,15 @@ experiment:
   model: lorenz95
   tuned:
     letkf:
-      10: {radius: 4.0}
+      10: {radius: 2.5, block: 1, inflation: adaptive, rotate: true}
+      20: {radius: 5.0, block: 1, inflation: adaptive, rotate: true}
+      40: {radius: 7.0, block: 2, inflation: adaptive, rotate: true}
+      100: {radius: 9.0, block: 3, inflation: adaptive, rotate: true}
+    local_engsf:
+      10: {radius: 2.5, block: 1}
+      20: {radius: 5.0, block: 1}
+      40: {radius: 5.5, block: 2}
+      100: {radius: 9.0, block: 3}
+    iterated_engsf:
+      40: {radius: 11.0, block: 3}
+      100: {radius: 10.0, block: 3}

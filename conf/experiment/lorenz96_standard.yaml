@@ -32,6 +32,7 @@ experiment:
     sir:
       100: {jitter: 1.0}
     local_engsf:
-      20: {radius: 18.0, block: 8, square_root: true}
+      7: {radius: 7.5, block: 2, inflation: 1.04}
+      20: {radius: 22.5, block: 4, inflation: 1.02}
     iterated_engsf:
-      20: {radius: 14.0, block: 8, forecasts: 2}
+      20: {radius: 18.0, block: 5, forecasts: 2}

@@ -26,4 +26,8 @@ experiment:
   model: lorenz95
   tuned:
     letkf:
-      10: {radius: 4.0}
+      20: {radius: 6.5, block: 2, inflation: 1.1, rotate: true}
+    local_engsf:
+      20: {radius: 6.5, block: 2, inflation: 1.1}
+    iterated_engsf:
+      20: {radius: 7.0, block: 2}

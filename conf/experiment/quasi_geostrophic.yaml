@@ -16,6 +16,6 @@ experiment:
     letkf:
       25: {radius: 13.0, block: 4, inflation: 1.01}
     local_engsf:
-      25: {radius: 13.0, block: 4, inflation: 1.01, square_root: true}
+      25: {radius: 13.0, block: 4, inflation: 1.01}
     iterated_engsf:
       25: {radius: 13.0, block: 4, inflation: 1.01, forecasts: 2}

@@ -47,6 +47,7 @@ Vector<T> lost_variance(const Vector<T>& before, const Vector<T>& after, Index s
 template <class T>
 Vector<T> inflation_where_informed(T inflation, const Prior<T>& prior, const Vector<T>& before,
                                    const Vector<T>& after, const std::optional<Misses<T>>& misses) {
+  constexpr T RESCUED_LOSS = T(0.1);
   const Vector<T> variance = variance_of_anomalies(prior.predicted, prior.weights);
   const T sum =
       sum_along<T>(variance.size(), [&](Index c) { return logarithm(1 + variance.part(c)); });
@@ -57,7 +58,9 @@ Vector<T> inflation_where_informed(T inflation, const Prior<T>& prior, const Vec
   Vector<T> factors = lost_variance(before, after, prior.dim);
   for (Index r = 0; r < prior.dim; ++r) {
     const T share = std::clamp(factors[r] / typical, T(-1), T(1));
-    factors[r] = std::exp(most * share + (misses ? misses->rescue(r) / 2 : 0));
+    const T rescue =
+        misses ? misses->rescue(r) * std::clamp(factors[r] / RESCUED_LOSS, T(-1), T(1)) : 0;
+    factors[r] = std::exp(most * share + rescue / 2);
   }
   return factors;
 }

@@ -132,7 +132,8 @@ class IteratedEnGSF : public LocalEnGSF<T> {
       const Matrix<T> causes = window.causes(run, lag);
       const auto prior = setting.prior(run, causes, predicted[run], *shares_.at(part));
       if (!prior) return;
-      Matrix<T> moved = this->moved(*prior, this->bandwidth_of(*prior));
+      Matrix<T> moved =
+          this->moved(*prior, this->bandwidth_of(*prior), prior->localisation != nullptr);
       if (window_ > 1) {
         const Key key = part == last_ ? prior->keys.mixing : split(prior->keys.passes, part);
         moved = (*this->rotation_)(moved, key);

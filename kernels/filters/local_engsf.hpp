@@ -41,7 +41,7 @@ Matrix<E> move_mean(Scalar<E> bandwidth, const Matrix<E>& a, const Matrix<E>& z,
 
 // Give the square root filter's anomalies the mixture's variances, and nearly its mean.
 template <class E>
-Matrix<E> move_moments(Scalar<E> least, const Matrix<E>& a, const Matrix<E>& z,
+Matrix<E> move_moments(Scalar<E> least, bool scales, const Matrix<E>& a, const Matrix<E>& z,
                        const Vector<E>& innovation) {
   using T = Scalar<E>;
   const Gain<E> gain = sample_gain(a, z);
@@ -51,14 +51,15 @@ Matrix<E> move_moments(Scalar<E> least, const Matrix<E>& a, const Matrix<E>& z,
   const E freedom = gain.degrees_of_freedom();
   const E bandwidth = at_least(freedom / (freedom + 2 * std::log(T(a.columns))), splat<E>(least));
   const ConditionalMoments<E> mixture = conditional_moments(a, z, innovation, bandwidth);
+  const Vector<E> mean = tabulate_like(linear, [&](Index, Index c) {
+    return linear.part(c) + (mixture.mean.part(c) - linear.part(c)) / (1 + mixture.crowding);
+  });
+  if (!scales) return shifted(mean, root);
   const Vector<E> own = T(1) / T(a.columns - 1) * row_squares(root);
   const Vector<E> scale = tabulate_like(own, [&](Index, Index c) {
     return own.part(c) > 0 ? square_root(mixture.variance.part(c) / own.part(c)) : Chunk<E>{};
   });
-  const Vector<E> mean = tabulate_like(own, [&](Index, Index c) {
-    return linear.part(c) + (mixture.mean.part(c) - linear.part(c)) / (1 + mixture.crowding);
-  });
-  return tabulate_like(a, [&](Index r, Index c) { return mean[r] + scale[r] * root.chunk(r, c); });
+  return shifted(mean, rows_scaled(scale, root));
 }
 
 template <class T>
@@ -82,11 +83,11 @@ class LocalEnGSF : public Filter<T> {
   }
 
   // The posterior members, before any rotation.
-  Matrix<T> moved(const Prior<T>& prior, T bandwidth) const {
-    if (prior.density) return moved(gaussian_stand_in(prior), bandwidth);
+  Matrix<T> moved(const Prior<T>& prior, T bandwidth, bool scales = true) const {
+    if (prior.density) return moved(gaussian_stand_in(prior), bandwidth, scales);
     if (bandwidth_.is_adaptive())
       return prior.map_domains(
-          [=](const auto&... local) { return move_moments(bandwidth, local...); });
+          [=](const auto&... local) { return move_moments(bandwidth, scales, local...); });
     if (rotation_)
       return prior.map_domains(
           [=](const auto&... local) { return move_mean(bandwidth, local...); });

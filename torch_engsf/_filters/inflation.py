@@ -9,6 +9,7 @@ from torch_engsf._maths.linalg import safe_sqrt
 RATE = 0.005  # slow enough that the noise in the innovations averages out
 ALARM = 3.0  # a well-tuned run is taken for lost in at most exp(-ALARM) of its cycles
 SHRINKAGE = 2.0  # keeps weak observations from claiming a large error in the spread
+RESCUED_LOSS = 0.1  # what a variable must lose for a whole rescue. By chance, rescues are smaller
 NEGLIGIBLE = 1e-4  # a change in the logarithm of a variance
 
 
@@ -55,8 +56,12 @@ def inflation_where_informed(
     """
     count = (signal > 0).sum(-1, keepdim=True).clamp_min(1)
     typical = signal.log1p().sum(-1, keepdim=True) / count + NEGLIGIBLE
-    logarithm = inflation.log() * (lost_variance(before, after) / typical).clamp(-1, 1)
-    return torch.exp(logarithm if misses is None else logarithm.add(misses.rescue(), alpha=0.5))
+    loss = lost_variance(before, after)
+    logarithm = inflation.log() * (loss / typical).clamp(-1, 1)
+    if misses is not None:
+        earned = loss.clamp(-RESCUED_LOSS, RESCUED_LOSS)
+        logarithm = logarithm.addcmul(misses.rescue(), earned, value=0.5 / RESCUED_LOSS)
+    return logarithm.exp()
 
 
 def lost_variance(before: Tensor, after: Tensor) -> Tensor:

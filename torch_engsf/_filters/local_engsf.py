@@ -80,11 +80,15 @@ class LocalEnGSF(Filter):
         at_once = min(members**2 * domains, max(members**2, WEIGHTS_AT_ONCE))
         return 4 * at_once if self.perturbs else 0  # scores, masked, weights and a copy
 
-    def _moved(self, prior: Prior, bandwidth: Tensor) -> Tensor:
-        """The posterior members `(batch, N, M)`, before any rotation."""
+    def _moved(self, prior: Prior, bandwidth: Tensor, scales: bool = True) -> Tensor:
+        """The posterior members `(batch, N, M)`, before any rotation.
+
+        Unless it `scales` each variable to the mixture's variance, the update commutes with any
+        linear map of the state.
+        """
         if prior.density is not None:
             prior = gaussian_stand_in(prior, prior.density)
-        form = _move_moments if self.bandwidth is None else _move_mean
+        form = partial(_move_moments, scales=scales) if self.bandwidth is None else _move_mean
         move = partial(_move_each if self.perturbs else form, careful=prior.evidence.careful)
         noise = [centred(prior.observation_noise())] if self.perturbs else []
         return prior.map_domains(move, *noise, bandwidth=bandwidth.unsqueeze(-1))
@@ -119,7 +123,7 @@ def _move_mean(
 
 
 def _move_moments(
-    a: Tensor, z: Tensor, innovation: Tensor, bandwidth: Tensor, careful: bool
+    a: Tensor, z: Tensor, innovation: Tensor, bandwidth: Tensor, careful: bool, scales: bool
 ) -> Tensor:
     """Give the square root filter's anomalies the mixture's variances, and nearly its mean."""
     members, gain = a.shape[-2], sample_gain(a, z, careful)
@@ -127,9 +131,10 @@ def _move_moments(
     # The more the observations determine, the wider the kernels must be for several to count.
     bandwidth = bandwidth.maximum(freedom / (freedom + 2 * math.log(members)))
     mean, variance, crowding = conditional_moments(a, z, innovation, bandwidth, careful)
-    own = root.square().sum(-2, keepdim=True) / (members - 1)
-    scale = safe_sqrt(variance / torch.where(own > 0, own, 1.0))
-    return gain(innovation).lerp(mean, 1 / (1 + crowding)) + scale * root
+    if scales:
+        own = root.square().sum(-2, keepdim=True) / (members - 1)
+        root = root * safe_sqrt(variance / torch.where(own > 0, own, 1.0))
+    return gain(innovation).lerp(mean, 1 / (1 + crowding)) + root
 
 
 def _root(gain: Gain, z: Tensor) -> Tensor:

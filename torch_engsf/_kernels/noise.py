@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.base import Filter
-from torch_engsf._filters.iterated_engsf import IteratedEnGSF
 from torch_engsf._kernels.library import Spec, shared
 from torch_engsf._kernels.values import constant, is_constant, is_traceable, rows_per_run
 from torch_engsf._models.covariance import is_dense
@@ -12,16 +11,15 @@ from torch_engsf._models.dynamics import ODE, SDE, Dynamics, Flow, RandomMap
 from torch_engsf._models.stepping import time_tensor
 
 UNCOLOURED = (
-    "with a radius, a window or an adaptive bandwidth, they replay only noise whose covariance is "
-    "constant, a Schedule or marked pure"
+    "with a radius or a window, they replay only noise whose covariance is constant, a Schedule "
+    "or marked pure"
 )
 
 
 def is_revised(filter: Filter) -> bool:
     """Whether `filter` treats the noise that it replays in a way that depends on its colour."""
-    if not isinstance(filter, IteratedEnGSF) or filter.forecasts == 1:
-        return False
-    return filter.radius is not None or filter.window > 1 or filter.bandwidth is None
+    is_simple = filter.radius is None and getattr(filter, "window", 1) == 1
+    return filter.forecasts > 1 and not is_simple
 
 
 def is_added(dynamics: Dynamics) -> bool:

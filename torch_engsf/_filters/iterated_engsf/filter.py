@@ -180,7 +180,9 @@ def _revise(
                 replace(prior, anomalies=prior.anomalies[..., edge:], evidence=everywhere),
             ]
         bandwidth = filter._bandwidth(prior)
-        moved = torch.cat([filter._moved(piece, bandwidth).mT for piece in pieces], dim=-2).mT
+        # A global filter's result must not depend on how its noise is coloured.
+        move = partial(filter._moved, bandwidth=bandwidth, scales=evidence.localisation is not None)
+        moved = torch.cat([move(piece).mT for piece in pieces], dim=-2).mT
         if rotation is not None:  # or each replay would push the outliers further out
             moved = randomly_rotated(moved, rotation)
     observed = seen.misfit.observed.any(-1, keepdim=True)
