@@ -231,12 +231,10 @@ def summary(tables):
         is_held_back = SECTIONS[name].is_held_back
         label = f"{line['Filter']} against itself tuned{', held back' * is_held_back}"
         groups.setdefault((is_held_back, label), []).append((name, line, line["RMSE"]))
-        if line["Filter"] == "`local_engsf`" and (
-            baseline := baselines.get((name, str(line["N"])))
-        ):
-            if "dim=" not in line["Settings"]:
-                label = f"`local_engsf` against the tuned `letkf`{', held back' * is_held_back}"
-                groups.setdefault((is_held_back, label), []).append((name, line, baseline))
+        baseline = None if "dim=" in line["Settings"] else baselines.get((name, str(line["N"])))
+        if line["Filter"] == "`local_engsf`" and baseline:
+            label = f"`local_engsf` against the tuned `letkf`{', held back' * is_held_back}"
+            groups.setdefault((is_held_back, label), []).append((name, line, baseline))
     table = [cells(label, pairs) for (_, label), pairs in sorted(groups.items())]
     header = ["Untuned", "Rows", "Mean loss", "Largest loss"]
     return "\n\n".join(["## Without tuning", PAGE["untuned"], markdown_table(header, table)])

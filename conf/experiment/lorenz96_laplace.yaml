@@ -27,8 +27,8 @@ experiment:
   model: lorenz95
   tuned:
     letkf:
-      40: {radius: 9.1, block: 4, inflation: adaptive, rotate: true}
+      40: {radius: 15.0, block: 4, inflation: adaptive, rotate: true}
     local_engsf:
-      40: {radius: 9.1, block: 4}
+      40: {radius: 15.0, block: 4}
     iterated_engsf:
-      40: {radius: 13.0, block: 8, forecasts: 2}
+      40: {radius: 17.0, block: 5, forecasts: 2}

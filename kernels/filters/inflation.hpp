@@ -25,21 +25,23 @@ Inflation<T> adapt_inflation(T learnt, const Prior<T>& prior, T limit) {
   const double step = at_most(score / (information + SHRINKAGE), 2.0);
   learnt = at_most(at_least(T(learnt * std::exp(RATE * step)), T(1)), limit);
 
+  if (prior.localisation) return {learnt, learnt};  // it rescues only the patches that are lost
+
   const double threshold = 2 * std::sqrt(ALARM * information) + 2 * ALARM * strongest;
   const double rescue = std::sqrt(1 + at_least(score - threshold, 0.0) / (information + SHRINKAGE));
   return {learnt, at_most(T(learnt * rescue), limit)};
 }
 
-constexpr double NEGLIGIBLE_LOSS = 1e-4;
+constexpr double NEGLIGIBLE_LOSS = 1e-4, RESCUED_LOSS = 0.1;
 
 // The logarithm of the variances `before` over those `after`; 0 where either is 0.
-template <class T>
-Vector<T> lost_variance(const Vector<T>& before, const Vector<T>& after, Index size) {
-  const Vec<T> least = splat<Vec<T>>(std::numeric_limits<T>::min());
-  return tabulate<T>(1, size, [&](Index, Index c) {
-    const Vec<T> loss =
+template <class E>
+Vector<E> lost_variance(const Vector<E>& before, const Vector<E>& after, Index size) {
+  const auto least = splat<Chunk<E>>(std::numeric_limits<Scalar<E>>::min());
+  return tabulate<E>(1, size, [&](Index, Index c) {
+    const Chunk<E> loss =
         logarithm(at_least(before.part(c), least)) - logarithm(at_least(after.part(c), least));
-    return at_most(before.part(c), after.part(c)) > 0 ? loss : Vec<T>{};
+    return at_most(before.part(c), after.part(c)) > 0 ? loss : Chunk<E>{};
   });
 }
 
@@ -47,7 +49,6 @@ Vector<T> lost_variance(const Vector<T>& before, const Vector<T>& after, Index s
 template <class T>
 Vector<T> inflation_where_informed(T inflation, const Prior<T>& prior, const Vector<T>& before,
                                    const Vector<T>& after, const std::optional<Misses<T>>& misses) {
-  constexpr T RESCUED_LOSS = T(0.1);
   const Vector<T> variance = variance_of_anomalies(prior.predicted, prior.weights);
   const T sum =
       sum_along<T>(variance.size(), [&](Index c) { return logarithm(1 + variance.part(c)); });
@@ -59,7 +60,7 @@ Vector<T> inflation_where_informed(T inflation, const Prior<T>& prior, const Vec
   for (Index r = 0; r < prior.dim; ++r) {
     const T share = std::clamp(factors[r] / typical, T(-1), T(1));
     const T rescue =
-        misses ? misses->rescue(r) * std::clamp(factors[r] / RESCUED_LOSS, T(-1), T(1)) : 0;
+        misses ? misses->rescue(r) * std::clamp(factors[r] / T(RESCUED_LOSS), T(-1), T(1)) : 0;
     factors[r] = std::exp(most * share + rescue / 2);
   }
   return factors;

@@ -60,12 +60,14 @@ Matrix<E> votes(const Bundle<E>& bundle, const Matrix<T>& anomalies, const Matri
 
 }  // namespace detail
 
-// `radius`, a step toward the better of a narrower and a wider taper.
+// The state's radius, a step toward the better of a narrower and a wider taper.
 template <class T>
-T adapt_radius(T radius, const Prior<T>& prior, const Search<T>& search, double reach) {
-  constexpr double INDIFFERENCE = 1e-5;
+T adapt_radius(const State<T>& state, const Prior<T>& prior, const Search<T>& search,
+               double reach) {
+  constexpr double INDIFFERENCE = 1e-5, CALM = 2.25, MOST_CAUTION = 0.4;
   const Domains<T>& sample = prior.localisation->sample;
-  const T power = T(std::pow(detail::allowance(prior, reach), 2 / search.axes));
+  const double caution = std::clamp(square(CALM / largest(state.surprise)), MOST_CAUTION, 1.0);
+  const T power = T(std::pow(caution * detail::allowance(prior, reach), 2 / search.axes));
   const Matrix<T> a = prior.anomalies.rows_from(0, prior.dim), votes(prior.dim, 1);
   for_bundles(sample, prior.dim, a.columns, [&](const auto& bundle) {
     bundle.scatter(detail::votes(bundle, a, prior.predicted, power), votes);
@@ -77,7 +79,8 @@ T adapt_radius(T radius, const Prior<T>& prior, const Search<T>& search, double 
     size += std::abs(votes(sample.variables.data[i], 0));
   }
   if (!std::isfinite(size)) throw NeedsTorch{};
-  return std::clamp(radius * T(std::exp(search.step * sum / size)), search.least, search.most);
+  return std::clamp(state.radius * T(std::exp(search.step * sum / size)), search.least,
+                    search.most);
 }
 
 }  // namespace engsf

@@ -26,7 +26,7 @@ class Misses {
 
   // What to add to the logarithm of a variable's variance, for an excess beyond one sd.
   T rescue(Index r) const {
-    constexpr T RESCUE = T(0.2), MOST_RESCUE = 0.5;
+    constexpr T RESCUE = T(0.35), MOST_RESCUE = T(0.8);
     const T excess = total_[r] - expected_[r] - std::sqrt(2 * expected_[r]);
     return std::clamp(RESCUE * excess / at_least(expected_[r], T(1)), T(0), MOST_RESCUE);
   }

@@ -1,7 +1,7 @@
 // Widen an ensemble where it is losing track. Mirrors _filters/iterated_engsf/widening.py.
 #pragma once
 
-#include "filters/base.hpp"
+#include "filters/inflation.hpp"
 
 namespace engsf {
 namespace detail {
@@ -34,21 +34,34 @@ E local_factor(const Matrix<E>& z, const Vector<E>& innovation, const Vector<E>&
       at_most(at_least(at_most(wanted, enough), splat<E>(T(1))), splat<E>(WIDEST * WIDEST)));
 }
 
+// Each variable's part of `factor`: what the observations do not inform, nothing would narrow
+// again.
+template <class E>
+Matrix<E> earned(E factor, const Matrix<E>& a, const Matrix<E>& z) {
+  using T = Scalar<E>;
+  const Gain<E> gain = sample_gain(a, z);
+  const Vector<E> loss = lost_variance<E>(T(1) / T(a.columns - 1) * row_squares(a),
+                                          gain.posterior_variance(a - gain(z)), a.rows);
+  return transposed(tabulate_like(loss, [&](Index, Index c) {
+    const Chunk<E> share = at_least(loss.part(c) / T(RESCUED_LOSS), Chunk<E>{});
+    return 1 + (factor - 1) * at_most(share, splat<Chunk<E>>(T(1)));
+  }));
+}
+
 template <class T>
 Vector<T> local_factors(const Prior<T>& prior, const T* y) {
-  const Matrix<T>& z = prior.predicted;
+  const Matrix<T>&a = prior.anomalies, &z = prior.predicted;
   const Vector<T> observed(z.rows);
   for (Index r = 0; r < z.rows; ++r) observed[r] = !std::isnan(y[r]);
   if (!prior.localisation)
-    return filled<T>(1, prior.dim, local_factor(z, prior.innovation, observed));
-  const Matrix<T> factors = filled<T>(prior.dim, 1, 1);
+    return transposed(earned(local_factor(z, prior.innovation, observed), a, z));
+  const Matrix<T> factors(prior.dim, 1);
   for (const Domains<T>& domains : prior.localisation->groups) {
     for_bundles(domains, prior.dim, z.columns, [&](const auto& bundle) {
-      const auto factor = local_factor(bundle.tapered(z), bundle.tapered(prior.innovation),
-                                       bundle.tapered(observed));
-      const auto own = bundle.variables(factors);
-      for (Index r = 0; r < own.rows; ++r) own(r, 0) = factor;
-      bundle.scatter(own, factors);
+      const auto near = bundle.tapered(z);
+      const auto factor =
+          local_factor(near, bundle.tapered(prior.innovation), bundle.tapered(observed));
+      bundle.scatter(earned(factor, bundle.variables(a), near), factors);
     });
   }
   return transposed(factors);

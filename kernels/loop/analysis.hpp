@@ -89,7 +89,7 @@ Outcome<T> analysis(const Filter<T>& filter, const State<T>& state, Forecast<T> 
     const std::optional<Misses<T>> misses = Misses<T>::of(unseen, y);
     if (misses) outcome.surprise = misses->remembered(state.surprise);
     if (const Search<T> search = evidence.locality.search(evidence.cycle); search.step)
-      outcome.radius = adapt_radius(state.radius, unseen, search, filter.reach);
+      outcome.radius = adapt_radius(state, unseen, search, filter.reach);
     const T inflation = outcome.inflation.applied;
     const auto earned = [&] {
       return inflation_where_informed(inflation, unseen, outcome.forecast.variance, variance,

@@ -59,9 +59,9 @@ def test_bad_dynamics_of_the_truth_are_refused(change, message):
 def test_a_run_of_format_3_goes_on_under_the_new_rules_and_says_so_once(capsys):
     folder = RunFolder(shutil.copytree(Path(__file__).with_name("format_3"), "old"))
     before, said = folder.results()["mean"], []
-    for cycles in (4, 6, 8):
+    for cycles in (6, 8):
         summary = run(compose([f"resume={folder.path}", f"cycles={cycles}"]))
-        said.append(capsys.readouterr().err.count("present adaptive inflation and bandwidth"))
-    assert said == [0, 1, 0]
+        said.append(capsys.readouterr().err.count("present adaptive bandwidth"))
+    assert said == [1, 0]
     assert np.isfinite(summary["metrics"]["rmse"]["per_seed"]).all()
     np.testing.assert_array_equal(folder.results()["mean"][:, :4], before)

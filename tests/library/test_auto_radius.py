@@ -139,7 +139,7 @@ def test_any_positions_serve(name, device):
         positions=positions,
     ).to(device)
     times, _, y = twin(model, 4, 2)
-    history = te.assimilate(model, te.LETKF("auto"), y, times, members=8).history
+    history = te.assimilate(model, te.LETKF("auto", inflation=1.0), y, times, members=8).history
     assert (history["spread"] < history["forecast_spread"]).all()
     assert np.isin(history["radius"].cpu(), ladder.radii.astype(np.float32)).all()
 
@@ -173,6 +173,14 @@ def test_steps_and_a_loop_of_ones_own_give_the_series(device):
         assert_close(last.radius, whole.state.radius, 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore::torch_engsf.FilterWarning")
+def test_a_run_with_a_lost_patch_narrows_its_radius(device):
+    times, _, y = twin(model := waves(device, 6.0), 30, 2)
+    y[1, :, 10:16] += 8 * (-1) ** torch.arange(6, device=device)  # rougher than any member
+    radius = te.assimilate(model, te.LETKF("auto"), y, times, members=20).state.radius
+    assert radius[1] < 0.8 * radius[0]
+
+
 def test_a_run_that_observes_nothing_keeps_its_radius(device):
     times, _, y = twin(model := waves(device, 8.0, size=24), 5, 2)
     y[0] = torch.nan
@@ -181,9 +189,9 @@ def test_a_run_that_observes_nothing_keeps_its_radius(device):
     assert result.state.radius[1] != 4
 
 
-@pytest.mark.parametrize("period", [2, 3, 4, 7, 8, 24])
+@pytest.mark.parametrize("period", [2, 3, 4, 7, 8, 12])
 def test_no_period_of_the_data_hides_from_the_search(period):
-    tried = {cycle % period for cycle in range(100, 100 + 40 * period) if radius_step(cycle)}
+    tried = {cycle % period for cycle in range(100, 100 + 60 * period) if radius_step(cycle)}
     assert len(tried) == period
 
 

@@ -82,7 +82,7 @@ def test_one_gross_error_is_no_lost_patch(device):
 
 
 @no_filter_warnings
-def test_a_patch_is_widened_and_brought_back_while_the_rest_stays_as_it_is(device):
+def test_a_patch_is_widened_more_than_the_rest_and_brought_back(device):
     model = ring().to(device)
     model.dynamics = te.Linear(1.0, 1e-4).to(device)
     truth, y = te.simulate(model, times := np.arange(1.0, 101), batch=4)
@@ -94,7 +94,8 @@ def test_a_patch_is_widened_and_brought_back_while_the_rest_stays_as_it_is(devic
     )
     errors = (jolted.mean - truth - jump)[:, 60, 70:80]
     assert errors.square().mean().sqrt() < 0.3  # with its gain of 0.03 alone, over 1 would remain
-    assert (jolted.std[:, 60, :60] / calm.std[:, 60, :60]).mean() < 1.15
+    widened = jolted.std[:, 46] / calm.std[:, 46]
+    assert widened[:, 70:80].mean() > 1.5 * widened[:, :60].mean()
 
 
 def earlier_release(state):

@@ -73,7 +73,7 @@ def run(
             folder = ranks.broadcast(folder)
             stored = _open(experiment, folder, ranks, resuming, console)
             with signals.interruptible(), catching(notices):
-                if stored.format < PRESENT_RULES and 0 < stored.progress.cycle < experiment.length:
+                if stored.format < PRESENT_RULES and stored.progress.cycle:
                     warn_of_new_rules(experiment.filter)
                 shard = _warm_shard(experiment, stored, ranks)
             recording, done = None, stored.progress.cycle

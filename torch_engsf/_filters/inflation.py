@@ -14,7 +14,7 @@ NEGLIGIBLE = 1e-4  # a change in the logarithm of a variance
 
 
 def adapt_inflation(
-    learnt: Tensor, innovations: Innovations, limit: float
+    learnt: Tensor, innovations: Innovations, limit: float, is_local: bool
 ) -> tuple[Tensor, Tensor]:
     """Compare the innovations with their predicted size; see "The methods" in the manual.
 
@@ -22,6 +22,7 @@ def adapt_inflation(
         learnt: `(batch,)`, the inflation learnt so far.
         innovations: this cycle's.
         limit: the most to inflate by.
+        is_local: whether the filter has a radius, and so rescues only the patches that are lost.
 
     Returns:
         The new `learnt`, and the inflation to apply now, which is larger if the run is lost.
@@ -32,6 +33,8 @@ def adapt_inflation(
     score, information = (signal * excess).sum(-1), signal.square().sum(-1)
     step = (score / (information + SHRINKAGE)).clamp(max=2.0)
     learnt = (learnt * torch.exp(RATE * step)).clamp(1.0, limit)
+    if is_local:
+        return learnt, learnt
 
     # Laurent and Massart's (2000) bound on the tail of a weighted sum of chi-squares.
     threshold = 2 * safe_sqrt(ALARM * information) + 2 * ALARM * signal.amax(-1)

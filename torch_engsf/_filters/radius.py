@@ -17,6 +17,7 @@ TRIAL = 1.5  # the taper to this power is a narrower one, and to its inverse a w
 DAMPING = 3.0  # of the trial gains, over N - 2; or a few members would damp them by narrowing
 LEAST_VOTE = 0.1  # of a variable that learns nothing; one that learns all has 1 more
 INDIFFERENCE = 1e-5  # a difference in the errors below which the radius grows, to find a larger one
+CALM, MOST_CAUTION = 2.25, 0.4  # the surprise above which the taper narrows, and to what share
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -28,11 +29,12 @@ def radius_step(cycle: int) -> float:
 
 
 @torch.no_grad()
-def adapt_radius(radius: Tensor, prior: Prior, reach: float | None) -> Tensor:
+def adapt_radius(radius: Tensor, surprise: Tensor, prior: Prior, reach: float | None) -> Tensor:
     """`radius` `(batch,)`, a step toward the better of a narrower and a wider taper.
 
     Args:
         radius: `State.radius`.
+        surprise: `State.surprise`.
         prior: the forecast, before it has seen the observation.
         reach: `Filter.reach`.
     """
@@ -40,7 +42,9 @@ def adapt_radius(radius: Tensor, prior: Prior, reach: float | None) -> Tensor:
     assert evidence.localisation is not None
     assert evidence.search is not None
     step, least, most, axes = evidence.search
-    power = _allowance(prior, reach) ** (2 / axes)  # so that it counts observations, not lengths
+    # The members cannot show that a patch is lost, and a wide taper would keep it so.
+    caution = (CALM / surprise.amax(-1)).square().clamp(MOST_CAUTION, 1).view(-1, 1, 1)
+    power = (caution * _allowance(prior, reach)) ** (2 / axes)  # they count sensors, not lengths
     anomalies, votes = prior.anomalies[..., : prior.dim], partial(_votes, careful=evidence.careful)
     slope = evidence.localisation.each(votes, anomalies, prior.predicted, power).nan_to_num()
     return (radius * torch.exp(step * slope).to(radius.dtype)).clamp(least, most)

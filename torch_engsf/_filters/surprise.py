@@ -12,7 +12,7 @@ from torch_engsf._maths.localisation import Localisation
 
 LARGEST_MISS = 16.0  # in predicted variances, so that one gross error cannot pass for a lost patch
 MEMORY = 20  # cycles, of `State.surprise`
-RESCUE, MOST_RESCUE = 0.2, 0.5  # of the logarithm of a variance, in the excess; and its limit
+RESCUE, MOST_RESCUE = 0.35, 0.8  # of the logarithm of a variance, in the excess; and its limit
 
 
 class Innovations(NamedTuple):

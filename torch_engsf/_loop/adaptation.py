@@ -42,12 +42,12 @@ def adapt(
     if lists is not None and state.surprise is not None:
         misses = Misses.of(innovations.squares, observed, lists)
         learnt["surprise"] = misses.remembered(state.surprise)
-    if evidence.search is not None and state.radius is not None:
-        learnt["radius"] = adapt_radius(state.radius, first.prior, filter.reach)
+        if evidence.search is not None and state.radius is not None:
+            learnt["radius"] = adapt_radius(state.radius, state.surprise, first.prior, filter.reach)
 
     if filter.inflation is None:
         learnt["inflation"], now = adapt_inflation(
-            state.inflation, innovations, filter.most_inflation
+            state.inflation, innovations, filter.most_inflation, lists is not None
         )
         factor = inflation = now[:, None, None]
     else:

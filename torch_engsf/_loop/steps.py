@@ -79,10 +79,11 @@ def settled_radius(model: StateSpaceModel, filter: Filter, state: State, y: Tens
     locality, radius, prior = call.job.locality, call.state.radius, _prior(call)
     assert radius is not None
     assert locality.ladder is not None
+    calm = radius.new_ones(1, 1)
     for _ in range(FIRST_CYCLES if locality.search(0) else 0):
         lists = locality.at(state.time, prior.evidence.y, radius)
         evidence = prior.evidence._replace(localisation=lists, search=locality.search(0))
-        radius = adapt_radius(radius, replace(prior, evidence=evidence), filter.reach)
+        radius = adapt_radius(radius, calm, replace(prior, evidence=evidence), filter.reach)
     return float(locality.ladder.radii[locality.rungs(radius)[0]])
 
 

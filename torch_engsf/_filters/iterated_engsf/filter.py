@@ -207,9 +207,9 @@ def _inflation(filter: IteratedEnGSF, state: State, first: Prediction, last: Ten
         factor = filter.inflation.per_run(evidence.time, last)
     else:
         innovations = Innovations.of(prior, first.weights)
-        inflation = adapt_inflation(state.inflation, innovations, filter.most_inflation)[1].view(
-            -1, 1, 1
-        )
+        inflation = adapt_inflation(
+            state.inflation, innovations, filter.most_inflation, evidence.localisation is not None
+        )[1].view(-1, 1, 1)
         variances = variance_of(prior.anomalies, first.weights), moments(last, first.weights)[1]
         # Without the misses, since `widening` has answered those.
         factor = inflation_where_informed(inflation, innovations.variance, *variances, None)

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.inflation import SHRINKAGE
+from torch_engsf._filters.inflation import RESCUED_LOSS, SHRINKAGE, lost_variance
 from torch_engsf._filters.prior import Prior, sample_gain
 from torch_engsf._maths.linalg import safe_sqrt
 
@@ -47,4 +47,8 @@ def _local_factor(a: Tensor, z: Tensor, rows: Tensor, careful: bool) -> Tensor:
     # Spread beyond the innovation's own size finds nothing, and can make the model blow up.
     spread = z.square().sum((-2, -1), keepdim=True) / (z.shape[-2] - 1)
     enough = innovation.square().sum(-1, keepdim=True) / (spread + _NEGLIGIBLE)
-    return wanted.minimum(enough).clamp(1.0, WIDEST**2).sqrt().expand_as(a[..., :1, :])
+    factor = wanted.minimum(enough).clamp(1.0, WIDEST**2).sqrt()
+    # What the observations do not inform, nothing would narrow again.
+    before = a.square().sum(-2, keepdim=True) / (a.shape[-2] - 1)
+    loss = lost_variance(before, sample_gain(a, z, careful).posterior_variance())
+    return 1 + (factor - 1) * (loss / RESCUED_LOSS).clamp(0, 1)
