@@ -350,3 +350,14 @@ def test_a_large_grid_gets_blocks_that_fit_the_memory(offline, monkeypatch, most
     assert offline() is None
     expected = in_process(members_in("in"), te.LETKF(300.0, block=block))
     np.testing.assert_allclose(members_in("out"), expected)
+
+
+def test_an_automatic_radius_is_found_from_the_members_and_can_be_given_again(offline, capsys):
+    assert not offline("filter.radius=auto")
+    (report,) = Path("out").rglob("scores.json")
+    radius = json.loads(report.read_text())["radius"]
+    assert f"radius {radius}" in capsys.readouterr().out
+    assert radius > 300  # the members share one offset all over
+    again = [f"filter.radius={radius}", "filter.inflation=adaptive", "filter.rotate=true"]
+    assert not offline(*again, "out=again")
+    xr.testing.assert_equal(*(xr.load_dataset(f"{out}/m00.nc") for out in ("out", "again")))
