@@ -114,20 +114,16 @@ class Job:
         if self.is_finished:
             line |= NOT_RUN | self._measured()
         if self.untuned is not None and self.untuned.is_finished:
-            own = NOT_RUN | self.untuned._measured()
-            radius = self.untuned.folder.summary()["metrics"]["radius"][
-                "survivors_mean" if "failed" in own["RMSE"] else "mean"
-            ]
-            line |= dict(
-                zip(
-                    UNTUNED,
-                    [own["RMSE"], own["Worst"], own["Spread"], f"{radius:.1f}", ""],
-                    strict=True,
-                )
-            )
+            line |= self.untuned._measured_untuned()
         if (loss := ratio(line["Untuned"], line["RMSE"])) is not None:
             line["Loss"] = f"{loss - 1:+.1%}"
         return line
+
+    def _measured_untuned(self):
+        own, radii = NOT_RUN | self._measured(), self.folder.summary()["metrics"]["radius"]
+        radius = np.nanmean(np.array(radii["per_seed"], float))
+        cells = own["RMSE"], own["Worst"], own["Spread"], f"{radius:.1f}", ""
+        return dict(zip(UNTUNED, cells, strict=True))
 
     def _measured(self):
         metrics = self.folder.summary()["metrics"]

@@ -3,6 +3,8 @@
 # A table has `overrides` for all its rows, text `about` it, and perhaps a `figure` before it and
 # text `after` it. A row has a `filter` and `members`, and perhaps DAPPER's method (`peer`) with
 # its `published` RMSE, a `batch` other than 16, filter `settings`, and other `overrides`.
+# A row with a radius is also run untuned, unless `is_tuned` is false. A table that the adaptive
+# rules were not fitted on `is_held_back`.
 introduction: |-
   Each score is the analysis RMSE after the burn-in: the mean over seeds, ± half
   of its 95% confidence interval. No seed is left out. "Worst" is the largest seed's RMSE over the
@@ -10,7 +12,8 @@ introduction: |-
   deviation over the RMSE, which is near 1 if the error bars are right. "Cost" counts a member's
   one-cycle forecasts in each cycle. Seeds start at 0. Unless a table says otherwise, settings that
   are not DAPPER's were tuned on seeds from 1000, by the same search for the baselines as for our
-  filters.
+  filters. On Lorenz-96 that is five radii a factor of 1.25 apart under adaptive inflation; on the
+  standard, sparse, half and wrong-forcing cases the one-forecast filters also tried a fixed inflation.
 
   The reference figures are those that [DAPPER](https://github.com/nansencenter/DAPPER) 1.7.1
   publishes in its model files, to two digits. A negative gap is in our favour. We have no iterative
@@ -20,7 +23,14 @@ introduction: |-
   `make scores` runs every row and writes this page. `make scores ARGS="--only lorenz96_hard"` runs
   one table and keeps the others, and `ARGS="--help"` lists the options that choose rows.
 
-untuned: TODO
+untuned: |-
+  "Untuned" is the same command with `filter.radius=auto` and no other setting: adaptive inflation and bandwidth,
+  rotation, and blocks that follow the radius. `IteratedEnGSF` keeps the row's window and number of forecasts. "Its
+  radius" is the mean of what the runs found, and "Loss" compares with the tuned score in the same row.
+
+  The adaptive rules' constants were fitted on seeds from 1000 of the Lorenz-96 and Kuramoto-Sivashinsky cases, of
+  variants with other noise and sensors, of a two-scale Lorenz-96, and of a linear field in two dimensions.
+  `lorenz96_laplace` and `quasi_geostrophic` were held back from that.
 
 tables:
   lorenz95:
@@ -143,9 +153,8 @@ tables:
       model.dynamics.forcing=6 model.observation.operator.step=4
     about: >-
       Whether the gains carry over to another size, forcing and network: 80 variables, F = 6, and
-      every fourth variable observed. Our two filters have the library's defaults and a radius; the
-      LETKF also gets adaptive inflation and rotation. The window's constants are tuned on this case
-      and the next, on other seeds.
+      every fourth variable observed. The window's constants are fitted on this case,
+      the next and `lorenz96_hard`, on other seeds.
     rows:
       - {filter: letkf, members: 40, settings: radius=5 inflation=adaptive rotate=true}
       - {filter: local_engsf, members: 40, settings: radius=5}
@@ -158,8 +167,7 @@ tables:
       model.dynamics.forcing=10 model.observation.operator.step=3 interval=0.2 burn_in=100
     about: >-
       The same with 60 variables, F = 10, and every third variable observed every 0.2 time units.
-      With observations 0.4 apart, neither the LETKF nor `local_engsf` keeps track. Even here they
-      can blow up: in tuning over five radii and 96 seeds, the LETKF in 6 runs and `local_engsf` in 1.
+      With observations 0.4 apart, neither the LETKF nor `local_engsf` keeps track.
     rows:
       - {filter: letkf, members: 40, settings: radius=7.5 block=2 inflation=adaptive rotate=true}
       - {filter: local_engsf, members: 40, settings: radius=5}
@@ -172,8 +180,7 @@ tables:
     about: >-
       Lorenz-96 with 80 variables, every other one observed every 0.1 time units with Laplace noise
       of variance 1. The LETKF uses only that variance, and `local_engsf` the true density; DAPPER's
-      own nonlinear filter has 0.57. Each is tuned over four settings, on three seeds. The LETKF keeps
-      DAPPER's radius, with blocks of 4.
+      own nonlinear filter has 0.57.
     rows:
       - {filter: letkf, members: 40, peer: LETKF, published: 0.44}
       - {filter: local_engsf, members: 40, peer: LETKF, published: 0.44}
@@ -183,8 +190,7 @@ tables:
     overrides: experiment=kuramoto_sivashinsky
     about: >-
       The Kuramoto-Sivashinsky equation at 128 points, all observed every time unit with R = I.
-      The forecast is nearly Gaussian, and the mixture gains nothing. Iterating gains 4% at N = 6 and
-      16, and nothing at N = 4. All three filters are tuned over the same 29 settings of radius and
+      The forecast is nearly Gaussian, and the mixture gains nothing. All three filters are tuned over the same 29 settings of radius and
       inflation, on 12 seeds of 10,000 cycles. DAPPER's fixed inflations, 1.06 at N = 6 and 1.02 at
       N = 16, score a little better while they keep track, but over this length most runs with
       them lose it for a while. So does DAPPER itself: one run at N = 6 has a mean of 0.22, and a
@@ -227,14 +233,8 @@ tables:
       The case of the ensemble score filter (Bao, Zhang and Zhang 2024): Lorenz-96 with 100
       variables, each observed every 0.1 time units through `arctan` with an sd of 0.05. The prior,
       N(0, I), knows nothing of the truth, and members are kept within ±50. The results stored with
-      its authors' code are 0.193 for the score filter and 0.138 for their LETKF. The first three
-      rows share one untuned setting. The others have the experiment's own, which is a little worse
-      here, but keeps track of a large ring.
-    after: >-
-      The experiment's radius is tuned at 10⁵ variables, where its worst of 15 seeds has 0.056.
-      [The speed page](speed.md#large-states) has the RMSE and the cost up to 10⁶. A radius of 4 with
-      blocks of 2 has up to 0.087 at 10⁵, over 5 seeds, because
-      [patches of the ring stay lost](choosing-a-filter.md#where-ours-lose).
+      its authors' code are 0.193 for the score filter and 0.138 for their LETKF. The last row has the settings
+      that were tuned on 100 variables. [The speed page](speed.md#large-states) goes on to 10⁶.
     rows:
       - {filter: letkf, members: 20}
       - {filter: local_engsf, members: 20}

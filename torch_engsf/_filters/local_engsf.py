@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -55,15 +55,17 @@ class LocalEnGSF(Filter):
         super().__init__(inflation, radius, block)
         self.bandwidth = positive_setting(bandwidth, "bandwidth", rules=("adaptive",), most=1.0)
         self.square_root = switch(square_root, "square_root")
+        self._set_form()
 
-    @property
-    def perturbs(self) -> bool:  # type: ignore[override]
-        return self.bandwidth is not None and not self.square_root
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if self.perturbs and self.bandwidth is None:  # as an earlier release had it
+            self._set_form()
 
-    @property
-    def most_inflation(self) -> float:  # type: ignore[override]
+    def _set_form(self) -> None:
+        self.perturbs = self.bandwidth is not None and not self.square_root
         # Perturbed members keep their heavy tails, which more would blow up.
-        return 1.2 if self.perturbs else Filter.most_inflation
+        self.most_inflation = 1.2 if self.perturbs else Filter.most_inflation
 
     def update(self, prior: Prior) -> Posterior:
         bandwidth = self._bandwidth(prior)

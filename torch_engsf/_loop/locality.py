@@ -79,7 +79,8 @@ class Locality:
             return self.latest
         if ladder is not None:
             radius, block = float(ladder.radii[rung]), ladder.block(rung)
-        assert isinstance(radius, float | tuple)
+        assert radius is not None
+        assert radius != "auto"
         return self._model.localisation(radius, block, self._like, time, y=y, ladder=ladder)
 
     def search(self, cycle: int) -> Search | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_engsf._maths.geometry import Array, Flat, by_known_axes
 
-RATIO = 2 ** (1 / 3)  # of one rung to the next; a radius that is off by half of it costs under 1%
+RATIO = 2 ** (1 / 3)  # of one rung to the next; scores hardly change over half of that
 BLOCKS_PER_RADIUS = 3
 _WIDEST = 3.0  # times the state's diameter, where the taper hardly falls any more
 _FIRST_NEIGHBOURS = 4  # sensors within the first radius: too narrow is safer than too wide
@@ -75,9 +75,8 @@ class Ladder:
     def first_radius(self, sites: Array) -> float:
         """Where a search starts, for sensors at the coordinates `sites` `(n, axes)`."""
         near = _typical_distance(*_places(sites, self._space), _FIRST_NEIGHBOURS)
-        return float(
-            self.radii[np.searchsorted(self.edges, near or _FIRST_NEIGHBOURS * self._spacing)]
-        )
+        near = near or _FIRST_NEIGHBOURS * self._spacing  # for sensors at one place
+        return float(self.radii[np.searchsorted(self.edges, near)])
 
     def search(self, step: float) -> Search:
         """For a cycle with that `step`."""
