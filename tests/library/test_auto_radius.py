@@ -159,6 +159,35 @@ def test_a_seeds_result_depends_neither_on_its_batch_nor_on_a_restart(kind, kern
     assert_close(rest.state.radius, whole.state.radius[3:4], 1e-8)
 
 
+@BOTH_PATHS
+def test_runs_with_their_own_times_and_lengths_go_as_they_would_alone(kernels, device):
+    times, _, y = twin(model := waves(device, 3.0, size=24), 6, 3)
+    own, lengths = np.stack([times, 2 * times, times]), [6, 6, 4]
+    options = {"members": 6, "kernels": kernels}
+    whole = te.assimilate(model, te.LETKF("auto"), y, own, lengths=lengths, **options)
+    for run, length in enumerate(lengths):
+        data = y[run, :length], own[run, :length]
+        alone = te.assimilate(model, te.LETKF("auto"), *data, seed=run, **options)
+        assert_close(whole.mean[run, :length], alone.mean[0], 1e-8)
+        assert_close(whole.state.radius[run], alone.state.radius[0], 1e-8)
+
+
+@BOTH_PATHS
+def test_a_run_that_blows_up_leaves_the_others_their_radii(kernels, device):
+    times, _, y = twin(model := waves(device, 3.0, size=24), 6, 3)
+    options = {"members": 6, "kernels": kernels}
+    sound = te.assimilate(model, te.LocalEnGSF("auto"), y, times, **options)
+    blast = torch.tensor([1, torch.nan, 1], device=device).view(3, 1, 1)
+    model.dynamics = te.Map(
+        lambda x, t: 0.8 * x * (blast if t == 3 else 1), model.dynamics.noise.tensor
+    )
+    with pytest.warns(te.FilterWarning, match="1 of 3 runs blew up"):
+        result = te.assimilate(model, te.LocalEnGSF("auto"), y, times, **options)
+    assert result.history["radius"][1, 3:].isnan().all()
+    assert_close(result.history["radius"][::2], sound.history["radius"][::2])
+    assert_close(result.mean[::2], sound.mean[::2], 1e-8)
+
+
 def test_steps_and_a_loop_of_ones_own_give_the_series(device):
     times, _, y = twin(model := waves(device, 3.0, size=24), 6, 2)
     filter = te.LETKF("auto")
