@@ -211,6 +211,7 @@ def section_text(name, jobs, before, docs):
 def summary(tables):
     """How the untuned filters compare with the tuned, over the `tables` of rows by name."""
     rows = [(name, line) for name, lines in tables.items() for line in lines if line["Untuned"]]
+    rows = [(name, line) for name, line in rows if "dim=" not in line["Settings"]]
     baselines = {(name, str(x["N"])): x["RMSE"] for name, x in rows if x["Filter"] == "`letkf`"}
 
     def cells(label, pairs):
@@ -227,7 +228,7 @@ def summary(tables):
         is_held_back = SECTIONS[name].is_held_back
         label = f"{line['Filter']} against itself tuned{', held back' * is_held_back}"
         groups.setdefault((is_held_back, label), []).append((name, line, line["RMSE"]))
-        baseline = None if "dim=" in line["Settings"] else baselines.get((name, str(line["N"])))
+        baseline = baselines.get((name, str(line["N"])))
         if line["Filter"] == "`local_engsf`" and baseline:
             label = f"`local_engsf` against the tuned `letkf`{', held back' * is_held_back}"
             groups.setdefault((is_held_back, label), []).append((name, line, baseline))

@@ -30,7 +30,8 @@ untuned: |-
 
   The adaptive rules' constants were fitted on seeds from 1000 of the Lorenz-96 and Kuramoto-Sivashinsky cases, of
   variants with other noise and sensors, of a two-scale Lorenz-96, and of a linear field in two dimensions.
-  `lorenz96_laplace` and `quasi_geostrophic` were held back from that.
+  `lorenz96_laplace` and `quasi_geostrophic` were held back from that. The table leaves out the ring of 10,000
+  variables, whose tuned radius is a cautious one.
 
 tables:
   lorenz95:
@@ -233,10 +234,11 @@ tables:
       The case of the ensemble score filter (Bao, Zhang and Zhang 2024): Lorenz-96 with 100
       variables, each observed every 0.1 time units through `arctan` with an sd of 0.05. The prior,
       N(0, I), knows nothing of the truth, and members are kept within ±50. The results stored with
-      its authors' code are 0.193 for the score filter and 0.138 for their LETKF. The last row has the settings
-      that were tuned on 100 variables. [The speed page](speed.md#large-states) goes on to 10⁶.
+      its authors' code are 0.193 for the score filter and 0.138 for their LETKF. The first three rows are tuned on
+      these 100 variables; on 10,000, that radius of `local_engsf` loses patches for good. The last row has the experiment's
+      own, which is tuned on 10⁵. [The speed page](speed.md#large-states) goes on to 10⁶.
     rows:
-      - {filter: letkf, members: 20}
-      - {filter: local_engsf, members: 20}
-      - {filter: iterated_engsf, members: 20}
+      - {filter: letkf, members: 20, settings: radius=11.0 block=3}
+      - {filter: local_engsf, members: 20, settings: radius=11.0 block=3}
+      - {filter: iterated_engsf, members: 20, settings: radius=17.0 block=5}
       - {filter: local_engsf, members: 20, batch: 4, overrides: model.dynamics.dim=10000}

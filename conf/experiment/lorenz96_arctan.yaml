@@ -1,7 +1,6 @@
 # @package _global_
 # Lorenz-96 seen through arctan, from a prior that knows nothing of the truth: the case of the
-# ensemble score filter (Bao, Zhang and Zhang 2024). Theirs has model.dynamics.dim=1000000;
-# on so large a ring give filter.radius=auto, which starts narrow and so loses no patch.
+# ensemble score filter (Bao, Zhang and Zhang 2024). Theirs has model.dynamics.dim=1000000.
 defaults:
   - override /model: lorenz95
   - override /filter: local_engsf
@@ -30,10 +29,10 @@ truth: {initial: null, spin_up: 10.0}
 
 experiment:
   model: lorenz95
-  tuned:
+  tuned:  # wider is better while it keeps track, but from this start loses patches of a large ring
     letkf:
-      20: {radius: 11.0, block: 3, inflation: adaptive, rotate: true}
+      20: {radius: 4.0, block: 2, inflation: adaptive, rotate: true}
     local_engsf:
-      20: {radius: 11.0, block: 3}
+      20: {radius: 3.0, block: 1}
     iterated_engsf:
-      20: {radius: 17.0, block: 5}
+      20: {radius: 4.0, block: 2}

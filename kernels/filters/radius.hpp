@@ -8,7 +8,8 @@ namespace detail {
 
 // How much wider the best taper is than the best one for independent members.
 template <class T>
-double allowance(const Prior<T>& prior, double reach) {
+double allowance(const Prior<T>& prior, const Vector<T>& surprise, double reach) {
+  constexpr double CALM = 2.25, MOST_CAUTION = 0.4;
   const Vector<T> variance = variance_of_anomalies(prior.predicted, prior.weights);
   double sum = 1e-30, squares = 0;
   for (Index r = 0; r < variance.size(); ++r) {
@@ -16,9 +17,10 @@ double allowance(const Prior<T>& prior, double reach) {
     sum += signal;
     squares += square(signal);
   }
-  const double linearity = reach ? 1 : square(square(adaptive_bandwidth(prior, T(0))));
-  const double memory = 0.18 + 0.8 * std::exp(-squares / sum / 0.08);
-  return 0.85 * (reach ? reach : 1) * std::exp(linearity * memory);
+  const double memory = 0.18 + 0.8 * std::exp(-square(squares / sum / 0.1));
+  if (reach) return 0.85 * reach * std::exp(memory);
+  const double caution = std::clamp(square(CALM / largest(surprise)), MOST_CAUTION, 1.0);
+  return 0.85 * caution * std::exp(square(square(adaptive_bandwidth(prior, T(0)))) * memory);
 }
 
 // Each variable's mean square error when each member is estimated by the others' gain.
@@ -64,10 +66,9 @@ Matrix<E> votes(const Bundle<E>& bundle, const Matrix<T>& anomalies, const Matri
 template <class T>
 T adapt_radius(const State<T>& state, const Prior<T>& prior, const Search<T>& search,
                double reach) {
-  constexpr double INDIFFERENCE = 1e-5, CALM = 2.25, MOST_CAUTION = 0.4;
+  constexpr double INDIFFERENCE = 1e-5;
   const Domains<T>& sample = prior.localisation->sample;
-  const double caution = std::clamp(square(CALM / largest(state.surprise)), MOST_CAUTION, 1.0);
-  const T power = T(std::pow(caution * detail::allowance(prior, reach), 2 / search.axes));
+  const T power = T(std::pow(detail::allowance(prior, state.surprise, reach), 2 / search.axes));
   const Matrix<T> a = prior.anomalies.rows_from(0, prior.dim), votes(prior.dim, 1);
   for_bundles(sample, prior.dim, a.columns, [&](const auto& bundle) {
     bundle.scatter(detail::votes(bundle, a, prior.predicted, power), votes);

@@ -11,8 +11,8 @@ from torch_engsf._filters.prior import Prior
 from torch_engsf._maths.gain import Gain
 from torch_engsf._maths.localisation import Localisation, gather
 
-FIRST_CYCLES, FIRST_STEP = 30, 0.25
-LATER_SHARE, LATER_STEP = 1 / 8, 0.15
+FIRST_CYCLES, LATER_SHARE = 30, 1 / 8  # of the cycles in which other radii are tried
+LONGEST_STEP, SHORTEST_STEP, SLOWING = 0.25, 0.05, 25  # between these, it is SLOWING / cycle
 TRIAL = 1.5  # the taper to this power is a narrower one, and to its inverse a wider
 DAMPING = 3.0  # of the trial gains, over N - 2; or a few members would damp them by narrowing
 LEAST_VOTE = 0.1  # of a variable that learns nothing; one that learns all has 1 more
@@ -23,9 +23,9 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 def radius_step(cycle: int) -> float:
     """How far a radius's logarithm may move in `cycle`. No period of the data can hide it."""
-    if cycle < FIRST_CYCLES:
-        return FIRST_STEP
-    return LATER_STEP if cycle * _GOLDEN % 1 < LATER_SHARE else 0.0
+    if cycle >= FIRST_CYCLES and cycle * _GOLDEN % 1 >= LATER_SHARE:
+        return 0.0
+    return min(max(SLOWING / (cycle + 1), SHORTEST_STEP), LONGEST_STEP)
 
 
 @torch.no_grad()
@@ -42,15 +42,13 @@ def adapt_radius(radius: Tensor, surprise: Tensor, prior: Prior, reach: float | 
     assert evidence.localisation is not None
     assert evidence.search is not None
     step, least, most, axes = evidence.search
-    # The members cannot show that a patch is lost, and a wide taper would keep it so.
-    caution = (CALM / surprise.amax(-1)).square().clamp(MOST_CAUTION, 1).view(-1, 1, 1)
-    power = (caution * _allowance(prior, reach)) ** (2 / axes)  # they count sensors, not lengths
+    power = _allowance(prior, surprise, reach) ** (2 / axes)  # it counts sensors, not lengths
     anomalies, votes = prior.anomalies[..., : prior.dim], partial(_votes, careful=evidence.careful)
     slope = evidence.localisation.each(votes, anomalies, prior.predicted, power).nan_to_num()
     return (radius * torch.exp(step * slope).to(radius.dtype)).clamp(least, most)
 
 
-def _allowance(prior: Prior, reach: float | None) -> Tensor:
+def _allowance(prior: Prior, surprise: Tensor, reach: float | None) -> Tensor:
     """How much wider `(batch, 1, 1)` the best taper is than the best one for independent members.
 
     Where a cycle is nearly linear and tells little, the members keep what earlier cycles have
@@ -59,9 +57,12 @@ def _allowance(prior: Prior, reach: float | None) -> Tensor:
     variance = prior.predicted.square().sum(-2, keepdim=True) / (prior.predicted.shape[-2] - 1)
     signal = variance / (1 + variance)
     typical = signal.square().sum(-1, keepdim=True) / (signal.sum(-1, keepdim=True) + 1e-30)
-    linearity = adaptive_bandwidth(prior, 0.0) ** 4 if reach is None else 1.0
-    memory = 0.18 + 0.8 * torch.exp(-typical / 0.08)
-    return 0.85 * (reach or 1.0) * torch.exp(linearity * memory)
+    memory = 0.18 + 0.8 * torch.exp(-(typical / 0.1).square())
+    if reach is not None:  # iterating makes it linear, and a narrow taper would lose its window
+        return 0.85 * reach * memory.exp()
+    # The members cannot show that a patch is lost, and a wide taper would keep it so.
+    caution = (CALM / surprise.amax(-1)).square().clamp(MOST_CAUTION, 1).view(-1, 1, 1)
+    return 0.85 * caution * torch.exp(adaptive_bandwidth(prior, 0.0) ** 4 * memory)
 
 
 def _votes(lists: Localisation, a: Tensor, z: Tensor, power: Tensor, careful: bool) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_engsf._maths.geometry import Array, Flat, by_known_axes
 
 RATIO = 2 ** (1 / 3)  # of one rung to the next; scores hardly change over half of that
-BLOCKS_PER_RADIUS = 3
+BLOCKS_PER_RADIUS = 5
 _WIDEST = 3.0  # times the state's diameter, where the taper hardly falls any more
 _FIRST_NEIGHBOURS = 4  # sensors within the first radius: too narrow is safer than too wide
 _MEASURED = 1000  # points, whose neighbours tell a typical distance
