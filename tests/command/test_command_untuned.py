@@ -1,5 +1,6 @@
 """`filter.radius=auto`, a truth with other dynamics, and runs that were begun under older rules."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -65,3 +66,14 @@ def test_a_run_of_format_3_goes_on_under_the_new_rules_and_says_so_once(capsys):
     assert said == [1, 0]
     assert np.isfinite(summary["metrics"]["rmse"]["per_seed"]).all()
     np.testing.assert_array_equal(folder.results()["mean"][:, :4], before)
+
+
+@pytest.mark.parametrize(("burn_in", "is_early"), [(0, True), (39, False)])
+def test_a_lost_patch_is_named_but_not_during_the_burn_in(finished, capsys, burn_in, is_early):
+    lost = (
+        "experiment=lorenz96_wrong_forcing model.dynamics.forcing=2 filter=letkf filter.inflation=1"
+    )
+    finished(f"{lost} cycles=40 batch=1 burn_in={burn_in} log.every=10")
+    said = re.findall(r"A patch of the state is lost by cycle (\d+)", capsys.readouterr().err)
+    assert len(said) == 1
+    assert (int(said[0]) < 39) == is_early

@@ -29,3 +29,16 @@ def test_the_truth_is_found_through_arctan_from_a_prior_that_knows_nothing(devic
     rmse, spread = scores("experiment=lorenz96_arctan batch=4", device)
     assert rmse.max() < 0.07
     assert 0.8 < spread.mean() / rmse.mean() < 1.4
+
+
+@pytest.mark.parametrize(
+    ("case", "published"),
+    [
+        ("lorenz96_half cycles=1000", 2.2),  # 5% above DAPPER's tuned LETKF
+        ("lorenz96_sparse cycles=600", 1.16),  # Bach et al. (2025) have 1.30 for theirs
+    ],
+)
+def test_untuned_it_keeps_up_with_the_tuned_filters_of_others(case, published, device):
+    rmse, spread = scores(f"experiment={case} filter.radius=auto batch=12", device)
+    assert rmse.mean() < published + 3 * rmse.std() / 12**0.5
+    assert 0.8 < spread.mean() / rmse.mean() < 1.2
