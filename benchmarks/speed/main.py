@@ -43,7 +43,7 @@ def dapper(method, **settings):
 
 
 CUTHBERT = Contender("cuthbert EnKF", "with_cuthbert.py", {})
-NEDAS = Contender("NEDAS LETKF", "with_nedas.py", {"radius": 6.0, "block": 2, "inflation": 1.1})
+NEDAS = Contender("NEDAS LETKF", "with_nedas.py", {"radius": 5.0, "block": 1, "inflation": 1.1})
 HARD = "experiment=lorenz96_hard members=40 batch=16 cycles=100"
 GLOBAL = [ours("enkf"), ours("engsf")]
 TYPED = [typed("enkf"), typed("engsf"), ours("engsf")]
