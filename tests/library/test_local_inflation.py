@@ -66,6 +66,14 @@ def test_a_patch_that_stays_lost_is_named(filter, kernels, device):
     assert result.state.surprise[[0, 2]].mean().item() == pytest.approx(1, abs=0.1)
 
 
+def test_a_milder_miss_is_enough_when_it_is_everywhere(device):
+    y = with_a_patch(model := ring().to(device), 0.0)
+    y[2] *= 2
+    with pytest.warns(te.FilterWarning, match=r"is lost by cycle 40 \(seed 2\)"):
+        result = te.assimilate(model, te.LETKF(30.0), y, TIMES, members=20)
+    assert result.state.surprise.median(-1).values[2] < 6
+
+
 def test_it_is_noticed_one_step_at_a_time_too(device):
     y, job = with_a_patch(model := ring().to(device), 5.0), te.Assimilator(model, te.LETKF(15.0))
     with pytest.warns(te.FilterWarning, match="A patch of the state is lost"):

@@ -12,6 +12,7 @@ from torch_engsf._maths.device import to_numpy
 from torch_engsf._models.state_space import StateSpaceModel
 
 LOST = 6.0  # of `State.surprise`; the largest misses reach it in 8 cycles
+WIDELY_LOST = 2.5  # is enough where half of the state is above it
 _LARGE = 50  # variables
 
 
@@ -42,7 +43,10 @@ def lost_patch(model: StateSpaceModel, filter: Filter, state: State) -> str | No
     """Where the first run that has lost a part of its state has lost it."""
     if filter.radius is None or state.surprise is None or model.positions is None:
         return None
-    is_lost = (state.surprise > LOST) & (state.failed_at < 0).unsqueeze(-1)
+    is_wide = state.surprise.median(-1, keepdim=True).values > WIDELY_LOST
+    is_lost = (state.surprise > torch.where(is_wide, WIDELY_LOST, LOST)) & (
+        state.failed_at < 0
+    ).unsqueeze(-1)
     if not (runs := is_lost.any(-1)).any():
         return None
     run = int(runs.byte().argmax())
