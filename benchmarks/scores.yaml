@@ -12,8 +12,8 @@ introduction: |-
   deviation over the RMSE, which is near 1 if the error bars are right. "Cost" counts a member's
   one-cycle forecasts in each cycle. Seeds start at 0. Unless a table says otherwise, settings that
   are not DAPPER's were tuned on seeds from 1000, by the same search for the baselines as for our
-  filters. On Lorenz-96 that is five radii a factor of 1.25 apart under adaptive inflation; on the
-  standard, sparse, half and wrong-forcing cases the one-forecast filters also tried a fixed inflation.
+  filters. On Lorenz-96 that is mostly five radii a factor of 1.25 apart, and on the standard, sparse, half and
+  wrong-forcing cases also a fixed inflation for the one-forecast filters.
 
   The reference figures are those that [DAPPER](https://github.com/nansencenter/DAPPER) 1.7.1
   publishes in its model files, to two digits. A negative gap is in our favour. We have no iterative
@@ -85,7 +85,8 @@ tables:
       Lorenz-96, with every other of 40 variables observed every 0.4 time units and R = 0.5I. The
       forecast is far from Gaussian. DAPPER's figures for N = 40 and 100 come from a model step of
       0.02; ours is 0.05 throughout. With `window=2` the update reaches two cycles back, as the
-      iEnKS's does at a cost of 21. A third cycle gains a little with 100 members, and loses with 20.
+      iEnKS's does at a cost of 21. A third cycle gains a little with 100 members, and loses with 20. The figure shows the untuned
+      scores where there are any.
     figure: Lorenz-96, half observed every 0.4 time units
     rows:
       - {filter: enkf, members: 20}
@@ -215,9 +216,8 @@ tables:
       that shifts in every cycle. Truths and members are different snapshots of one long run.
       The first two rows have DAPPER's settings; its 0.51 is with
       adaptive inflation, and it gives 0.52 for 1.02. The other rows stand beside its best score for
-      25 members. Their radius, block and inflation are the best of four settings on one seed, and
-      1% behind the best of ten for `letkf` and `local_engsf`. The gain over DAPPER comes from that
-      tuning, and neither the mixture nor iterating adds to it.
+      25 members. Their radius, block and inflation are the best of only four settings on one seed, which flatters
+      the untuned scores beside them. Neither the mixture nor iterating adds to the gain over DAPPER.
     after: "![Truth, estimate, error and spread at the end of a run](figures/quasi_geostrophic.png)"
     rows:
       - {filter: letkf, members: 25, peer: LETKF, published: 0.64, batch: 4,
