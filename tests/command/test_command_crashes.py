@@ -153,7 +153,7 @@ def flip(data):
         ("history/std.bin", lambda data: data[:-1], "cut short"),
         ("config.yaml", lambda data: data[:100], "damaged"),
         ("config.yaml", lambda data: data.replace(b"seed: 0", b"seed: 1"), "conflicts"),
-        ("config.yaml", lambda data: data.replace(b"format: 3", b"format: 99"), "Upgrade"),
+        ("config.yaml", lambda data: data.replace(b"format: ", b"format: 9", 1), "Upgrade"),
     ],
 )
 def test_damage_is_named_and_nothing_is_destroyed(copied, name, spoil, advice):
