@@ -6,6 +6,7 @@ unseen seeds against the wrong and the true model, each with its filter tuned ag
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -112,7 +113,8 @@ def tune(
     noise, inflation = grid.repeat_interleave(len(y), dim=0).T
     model = model_of(tendency, noise[:, None, None]).to(y.device)
     data = times, truth.repeat(len(grid), 1, 1), y.repeat(len(grid), 1, 1)
-    errors = [rmse(model, te.LETKF(r, inflation=inflation), *data, TUNING_SEED) for r in radii]
+    with warnings.catch_warnings(action="ignore", category=te.FilterWarning):  # poor settings fail
+        errors = [rmse(model, te.LETKF(r, inflation=inflation), *data, TUNING_SEED) for r in radii]
     means = torch.stack(errors).unflatten(1, (len(grid), -1)).mean(-1).nan_to_num(torch.inf)
     radius, setting = divmod(int(means.argmin()), len(grid))
     best_noise, best_inflation = grid[setting].tolist()

@@ -1,4 +1,5 @@
-// A bandwidth that each run takes from the shape of its ensemble. Mirrors _filters/bandwidth.py.
+// A bandwidth that each run takes from the shape of its ensemble. Mirrors
+// _filters/adaptive/bandwidth.py.
 #pragma once
 
 #include "filters/base.hpp"

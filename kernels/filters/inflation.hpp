@@ -1,4 +1,4 @@
-// Inflation that each run learns from its own innovations. Mirrors _filters/inflation.py.
+// Inflation that each run learns from its own innovations. Mirrors _filters/adaptive/inflation.py.
 #pragma once
 
 #include "filters/surprise.hpp"

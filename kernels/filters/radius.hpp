@@ -1,4 +1,4 @@
-// A radius that each run finds from its own ensemble. Mirrors _filters/radius.py.
+// A radius that each run finds from its own ensemble. Mirrors _filters/adaptive/radius.py.
 #pragma once
 
 #include "filters/bandwidth.hpp"

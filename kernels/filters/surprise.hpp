@@ -1,4 +1,5 @@
-// How far the observations near each variable miss their forecast. Mirrors _filters/surprise.py.
+// How far the observations near each variable miss their forecast. Mirrors
+// _filters/adaptive/surprise.py.
 #pragma once
 
 #include "filters/base.hpp"

@@ -5,7 +5,7 @@
 
 namespace engsf {
 
-// As `Search` in _maths/ladder.py. Its `step` is 0 in a cycle that tries no other radius.
+// As `Search` in _maths/radii/ladder.py. Its `step` is 0 in a cycle that tries no other radius.
 template <class T>
 struct Search {
   T step = 0, least = 0, most = 0;

@@ -10,8 +10,8 @@ from library_cases import assert_close, no_filter_warnings, random_tensor, with_
 from scipy import stats
 
 import torch_engsf as te
-from torch_engsf._filters.radius import left_out_errors, radius_step
-from torch_engsf._maths.ladder import Ladder
+from torch_engsf._filters.adaptive.radius import left_out_errors, radius_step
+from torch_engsf._maths.radii.ladder import Ladder
 
 FINDERS = pytest.mark.parametrize("kind", [te.LETKF, te.LocalEnGSF, te.IteratedEnGSF])
 BOTH_PATHS = pytest.mark.parametrize("kernels", ["auto", False])

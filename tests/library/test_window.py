@@ -226,7 +226,8 @@ def test_a_normal_likelihood_is_an_observation(device):
         for observation in (te.Observation(noise=0.25), normal)
     ]
     y, filter = 3 * ring_series(models[0]), te.IteratedEnGSF(2.0, window=2).to(device)
-    first, second = (te.assimilate(model, filter, y, RING_TIMES, members=10) for model in models)
+    with pytest.warns(te.FilterWarning, match="is lost"):  # the data are three times too large
+        first, second = (te.assimilate(own, filter, y, RING_TIMES, members=10) for own in models)
     assert_close(second.mean, first.mean, 1e-8)
     assert_close(second.state.held, first.state.held, 1e-8)
 

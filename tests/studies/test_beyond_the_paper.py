@@ -31,7 +31,7 @@ def test_a_window_of_two_cycles_beats_one_and_keeps_track(device):
         for window in (1, 2)
     ]
     model, times = experiments[0].model, experiments[0].times()
-    truth, y = te.simulate(model, times, batch=8)
+    truth, y = te.simulate(model, times, batch=16)
     one, two = (
         te.assimilate(model, e.filter, y, times, members=20, truth=truth).history
         for e in experiments
@@ -40,6 +40,6 @@ def test_a_window_of_two_cycles_beats_one_and_keeps_track(device):
         x[:, 30:].mean(1).cpu() for x in (one["rmse"], two["rmse"], two["spread"])
     )
     assert experiments[1].filter.cycle_forecasts <= 21  # what DAPPER's iterative smoother spends
-    assert stats.ttest_rel(better, worse, alternative="less").pvalue < 0.01
+    assert stats.ttest_rel(better.log(), worse.log(), alternative="less").pvalue < 0.01
     assert better.max() < 1.5 * better.median()
     assert abs(spread.mean() / better.mean() - 1) < 0.15

@@ -10,6 +10,7 @@ from scipy import stats
 
 import torch_engsf as te
 from torch_engsf._commands import RunFolder, build
+from torch_engsf._commands.comparison.estimate import Estimate
 
 SCORES = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "scores.py"))
 SECTIONS = SCORES["SECTIONS"]
@@ -47,13 +48,15 @@ def test_a_short_run_has_dappers_score(name, row, device, truths):
 
 
 @pytest.mark.parametrize("name", ["local_engsf", "iterated_engsf"])
-def test_the_carry_over_case_sets_only_a_radius(name):
+def test_the_carry_over_case_sets_only_a_radius_and_its_blocks(name):
     row = next(row for row in SECTIONS["carry_over"].rows if row.filter == name)
     settings = SCORES["Job"]("carry_over", row, Path(), []).config["filter"]
     kind = get_class(settings.pop("_target_"))
     defaults = {key: value.default for key, value in inspect.signature(kind).parameters.items()}
     defaults["forecasts"] = kind().forecasts  # which follows the window
-    assert [key for key, value in settings.items() if value != defaults[key]] == ["radius"]
+    assert {key for key, value in settings.items() if value != defaults[key]} - {"block"} == {
+        "radius"
+    }
 
 
 @pytest.fixture
@@ -75,19 +78,22 @@ def page(call, device, monkeypatch):
 
 
 def test_a_table_is_run_alone_and_the_others_stay_while_their_settings_do(page):
-    first = page("cycles=2").partition("## carry_over")[0]
+    first = page("cycles=2").partition("## carry_over")[0].partition("## lorenz96_hard")[2]
     both = page("cycles=2", only="carry_over", folder="other")
-    assert both.startswith(first)
+    assert both.partition("## lorenz96_hard")[2].startswith(first)
     assert "not run" not in both
     assert page("cycles=2", only="", folder="empty") == both
-    Path("docs/scores.md").write_text(both.replace("radius=6.0", "radius=7.0"), "utf-8")
+    Path("docs/scores.md").write_text(both.replace("radius=5.0,", "radius=7.0,"), "utf-8")
     assert page("cycles=2", only="", folder="empty").count("not run") == 1
 
 
 def test_the_page_shows_what_ran_and_finished_rows_are_reused(page):
     text = page("cycles=2")
-    (folder,) = map(RunFolder, Path("kept").glob("*/*"))
-    rmse = folder.summary()["metrics"]["rmse"]["mean"]
+    folders = map(RunFolder, Path("kept").glob("*/*"))
+    folder, untuned = sorted(folders, key=lambda own: own.config()["filter"]["radius"] == "auto")
+    rmse, alone = (own.summary()["metrics"]["rmse"] for own in (folder, untuned))
+    assert Estimate.of(np.array(alone["per_seed"])).text() in text
+    rmse = rmse["mean"]
     assert f"{rmse / 1.0 - 1:+.1%}" in text
     assert text.count("not run") == 1
     assert Path("docs/figures/lorenz96_hard.png").exists()
@@ -100,4 +106,4 @@ def test_the_page_shows_what_ran_and_finished_rows_are_reused(page):
     folder.summary_file.unlink()  # as if it had been killed
     assert page("cycles=2") == text
     page("cycles=3")
-    assert len(list(Path("kept").glob("*/*"))) == 2
+    assert len(list(Path("kept").glob("*/*"))) == 4

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_engsf._errors import InputError
-from torch_engsf._filters.bandwidth import adaptive_bandwidth, narrowest_bandwidth
+from torch_engsf._filters.adaptive.bandwidth import adaptive_bandwidth, narrowest_bandwidth
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.evidence.importance import importance_update
 from torch_engsf._filters.prior import Posterior, Prior

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.bandwidth import adaptive_bandwidth
+from torch_engsf._filters.adaptive.bandwidth import adaptive_bandwidth
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.evidence.stand_in import gaussian_stand_in
 from torch_engsf._filters.prior import Posterior, Prior, sample_gain

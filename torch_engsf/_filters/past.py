@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.inflation import NEGLIGIBLE, lost_variance
+from torch_engsf._filters.adaptive.inflation import NEGLIGIBLE, lost_variance
 
 
 def inflation_of_past(factor: Tensor, inflation: Tensor, before: Tensor, after: Tensor) -> Tensor:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_engsf._compile import EAGER, Compiler
-from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.gain import Gain
-from torch_engsf._maths.ladder import Search
 from torch_engsf._maths.localisation import Localisation, LocalUpdate
+from torch_engsf._maths.radii.by_radius import ByRadius
+from torch_engsf._maths.radii.ladder import Search
 from torch_engsf._maths.random import normal
 
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.base import Filter, Update
-from torch_engsf._filters.inflation import (
+from torch_engsf._filters.adaptive.inflation import (
     adapt_inflation,
     inflation_by_variable,
     inflation_where_informed,
 )
-from torch_engsf._filters.radius import adapt_radius
+from torch_engsf._filters.adaptive.radius import adapt_radius
+from torch_engsf._filters.adaptive.surprise import Innovations, Misses
+from torch_engsf._filters.base import Filter, Update
 from torch_engsf._filters.state import State
-from torch_engsf._filters.surprise import Innovations, Misses
 from torch_engsf._loop.record import Record
 
 

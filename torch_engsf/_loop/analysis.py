@@ -9,9 +9,9 @@ from torch_engsf._filters.past import inflation_of_past
 from torch_engsf._filters.state import State
 from torch_engsf._loop.adaptation import adapt
 from torch_engsf._loop.record import Record, by_run
-from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.ensemble import effective_size, members_adjacent, moments, variance_of
 from torch_engsf._maths.localisation import Localisation
+from torch_engsf._maths.radii.by_radius import ByRadius
 from torch_engsf._models.state_space import StateSpaceModel
 
 

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torch_engsf._compile import EAGER, Compiler
 from torch_engsf._errors import InputError
+from torch_engsf._filters.adaptive.radius import radius_step
 from torch_engsf._filters.base import Filter
-from torch_engsf._filters.radius import radius_step
 from torch_engsf._filters.state import State
-from torch_engsf._maths.by_radius import ByRadius
-from torch_engsf._maths.ladder import Ladder, Search
 from torch_engsf._maths.localisation import Localisation
+from torch_engsf._maths.radii.by_radius import ByRadius
+from torch_engsf._maths.radii.ladder import Ladder, Search
 from torch_engsf._models.covariance import is_dense
 from torch_engsf._models.positions import Positions
 from torch_engsf._models.state_space import StateSpaceModel

@@ -7,12 +7,12 @@ from functools import cache
 import torch
 
 from torch_engsf._errors import InputError
+from torch_engsf._filters.adaptive.radius import FIRST_CYCLES, adapt_radius
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.engsf import EnGSF
 from torch_engsf._filters.enkf import EnKF
 from torch_engsf._filters.evidence.prediction import predict
 from torch_engsf._filters.prior import Prior
-from torch_engsf._filters.radius import FIRST_CYCLES, adapt_radius
 from torch_engsf._filters.sir import SIR
 from torch_engsf._filters.state import State
 from torch_engsf._loop import inputs

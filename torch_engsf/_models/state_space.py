@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch_engsf._errors import InputError, UninformedWarning, warn
 from torch_engsf._maths.device import to_numpy
 from torch_engsf._maths.geometry import Array, Indices, Radius
-from torch_engsf._maths.ladder import Ladder
 from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.neighbours import Reach
 from torch_engsf._maths.partition import PREDECESSORS, Partition
+from torch_engsf._maths.radii.ladder import Ladder
 from torch_engsf._models.dynamics import Dynamics
 from torch_engsf._models.gaussian import Gaussian, Members
 from torch_engsf._models.observation import Observation

@@ -8,9 +8,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_engsf._filters.adaptive.inflation import adapt_inflation, inflation_where_informed
+from torch_engsf._filters.adaptive.surprise import Innovations
 from torch_engsf._filters.base import Forecast, Update
 from torch_engsf._filters.evidence.prediction import Prediction, predict
-from torch_engsf._filters.inflation import adapt_inflation, inflation_where_informed
 from torch_engsf._filters.iterated_engsf.parts import plan_parts
 from torch_engsf._filters.iterated_engsf.widening import widening
 from torch_engsf._filters.iterated_engsf.window import Window
@@ -18,7 +19,6 @@ from torch_engsf._filters.local_engsf import LocalEnGSF
 from torch_engsf._filters.prior import Evidence
 from torch_engsf._filters.settings import AnyRadius, Inflation
 from torch_engsf._filters.state import State
-from torch_engsf._filters.surprise import Innovations
 from torch_engsf._maths.ensemble import members_adjacent, moments, randomly_rotated, variance_of
 from torch_engsf._maths.linalg import full_precision
 from torch_engsf._maths.random import split

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.inflation import RESCUED_LOSS, SHRINKAGE, lost_variance
+from torch_engsf._filters.adaptive.inflation import RESCUED_LOSS, SHRINKAGE, lost_variance
 from torch_engsf._filters.prior import Prior, sample_gain
 from torch_engsf._maths.linalg import safe_sqrt
 

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from torch_engsf._errors import FilterWarning, warn
+from torch_engsf._filters.adaptive.surprise import MEMORY
 from torch_engsf._filters.base import Filter
 from torch_engsf._filters.state import State
-from torch_engsf._filters.surprise import MEMORY
 from torch_engsf._loop.health.diagnoses import name_seeds, name_some
 from torch_engsf._maths.device import to_numpy
 from torch_engsf._models.state_space import StateSpaceModel

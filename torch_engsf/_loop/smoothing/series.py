@@ -15,12 +15,12 @@ from torch_engsf._loop.locality import ladder_of
 from torch_engsf._loop.smoothing.estimate import Estimate, is_constant
 from torch_engsf._loop.smoothing.paths import Paths
 from torch_engsf._loop.smoothing.steps import Link, PlainStep, RidgeStep
-from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.geometry import Radius
 from torch_engsf._maths.linalg import full_precision
 from torch_engsf._maths.localisation import Localisation
 from torch_engsf._maths.neighbours import Reach
 from torch_engsf._maths.partition import Partition
+from torch_engsf._maths.radii.by_radius import ByRadius
 from torch_engsf._models.state_space import StateSpaceModel
 
 NEEDED = ("ensemble", "past", "log_weights")  # of a run with a lag of 1

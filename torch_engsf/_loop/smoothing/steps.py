@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torch_engsf._loop.smoothing.estimate import Estimate, variance, with_variance
-from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.ensemble import centred
 from torch_engsf._maths.factors import compressed, ridge_slopes
 from torch_engsf._maths.linalg import cholesky, identity_like, safe_sqrt, solve_lower
 from torch_engsf._maths.localisation import Localisation
+from torch_engsf._maths.radii.by_radius import ByRadius
 from torch_engsf._maths.random import normal
 
 _RIDGE = 0.5  # of each variance, times the predictors for each member

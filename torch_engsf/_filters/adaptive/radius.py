@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.bandwidth import adaptive_bandwidth
+from torch_engsf._filters.adaptive.bandwidth import adaptive_bandwidth
 from torch_engsf._filters.prior import Prior
 from torch_engsf._maths.gain import Gain
 from torch_engsf._maths.localisation import Localisation, gather

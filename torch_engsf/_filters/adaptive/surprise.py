@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_engsf._filters.prior import Prior
-from torch_engsf._maths.by_radius import ByRadius
 from torch_engsf._maths.ensemble import variance_of
 from torch_engsf._maths.localisation import Localisation
+from torch_engsf._maths.radii.by_radius import ByRadius
 
 LARGEST_MISS = 16.0  # in predicted variances, so that one gross error cannot pass for a lost patch
 MEMORY = 20  # cycles, of `State.surprise`

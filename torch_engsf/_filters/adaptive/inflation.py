@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_engsf._filters.surprise import Innovations, Misses
+from torch_engsf._filters.adaptive.surprise import Innovations, Misses
 from torch_engsf._maths.linalg import safe_sqrt
 
 RATE = 0.005  # slow enough that the noise in the innovations averages out

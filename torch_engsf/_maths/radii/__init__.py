@@ -1,0 +1,1 @@
+"""Localisation for runs that each choose a radius."""
