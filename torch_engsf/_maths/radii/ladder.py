@@ -13,6 +13,7 @@ RATIO = 2 ** (1 / 3)  # of one rung to the next; scores hardly change over half 
 BLOCKS_PER_RADIUS = 5
 _WIDEST = 3.0  # times the state's diameter, where the taper hardly falls any more
 _FIRST_NEIGHBOURS = 4  # sensors within the first radius: too narrow is safer than too wide
+_LOCAL_NEIGHBOURS = 32  # variables, whose distances show the dimensions that they fill
 _MEASURED = 1000  # points, whose neighbours tell a typical distance
 
 
@@ -48,11 +49,12 @@ class Ladder:
     def __init__(self, coordinates: Array, space: Flat, block: float | None) -> None:
         self._space, self._block = space.isotropic(1.0), block
         places, own_space = _places(coordinates, self._space)
-        self._spacing = _typical_distance(places, own_space, 1) or 1.0  # for one place, any serves
+        typical = _typical_distances(places, own_space, _LOCAL_NEIGHBOURS)
+        self._spacing = float(typical[1]) if len(typical) > 1 else 1.0  # for one place, any serves
         sides = np.ptp(places, axis=0)
         sides = np.where(own_space.period > 0, np.minimum(sides, own_space.period / 2), sides)
         diameter = float(own_space.distance(np.array([np.linalg.norm(sides)]))[0])
-        self._axes = _dimensions(places, own_space)
+        self._axes = min(_dimensions(typical), places.shape[1])
         narrowest = max(self._spacing, block or 0.0) / RATIO
         rungs = math.log(max(_WIDEST * diameter / narrowest, RATIO), RATIO)
         self.radii: Array = narrowest * RATIO ** np.arange(math.ceil(rungs - 1e-6) + 1)
@@ -74,7 +76,7 @@ class Ladder:
 
     def first_radius(self, sites: Array) -> float:
         """Where a search starts, for sensors at the coordinates `sites` `(n, axes)`."""
-        near = _typical_distance(*_places(sites, self._space), _FIRST_NEIGHBOURS)
+        near = _typical_distances(*_places(sites, self._space), _FIRST_NEIGHBOURS)[-1]
         near = near or _FIRST_NEIGHBOURS * self._spacing  # for sensors at one place
         return float(self.radii[np.searchsorted(self.edges, near)])
 
@@ -94,18 +96,17 @@ def _places(coordinates: Array, space: Flat) -> tuple[Array, Flat]:
     return points[np.r_[True, np.diff(points, axis=0).any(axis=1)]], space
 
 
-def _typical_distance(places: Array, space: Flat, neighbour: int) -> float:
-    """The median distance to the `neighbour`-th nearest other place; 0 if there is only one."""
+def _typical_distances(places: Array, space: Flat, most: int) -> Array:
+    """Entry `k` is the median distance to the `k`-th nearest other place, up to `most` of them."""
     some = places[:: -(-len(places) // _MEASURED)]
-    chords = space.tree(places).query(some, [min(neighbour + 1, len(places))])[0]
-    return float(np.median(space.distance(chords)))
+    chords = space.tree(places).query(some, range(1, min(most + 1, len(places)) + 1))[0]
+    return np.asarray(np.median(space.distance(chords), axis=0))
 
 
-def _dimensions(places: Array, space: Flat) -> int:
-    """How many the places fill nearby: 1 for a transect or a circle, in any coordinates."""
-    if len(places) < 8:
+def _dimensions(typical: Array) -> int:
+    """How many places at `typical` distances fill: 1 for a transect or a circle, in any axes."""
+    if len(typical) < 8:
         return 1
-    far = min(len(places) - 1, 32)
-    inner, outer = (_typical_distance(places, space, count) for count in (far // 4, far))
-    filled = math.log(far / (far // 4)) / math.log(max(outer / inner, 1.001))
-    return min(max(round(filled), 1), places.shape[1])
+    far = len(typical) - 1
+    growth = max(typical[far] / typical[far // 4], 1.001)
+    return max(round(math.log(far / (far // 4)) / math.log(growth)), 1)
